@@ -1,0 +1,98 @@
+"""Paired primal and dual optimizers for training that is a two-player game."""
+
+from importlib import import_module
+from typing import Any
+
+from .algorithms.adversarial import AdversarialGDA
+from .algorithms.anchored import ExtraAnchoredGradient, FastExtraGradient
+from .algorithms.auto import Auto
+from .algorithms.best_response import AlternatingBestResponse
+from .algorithms.catalyst import Catalyst
+from .algorithms.coin_betting import CoinBetting
+from .algorithms.dual_extrapolation import DualExtrapolation
+from .algorithms.egda import EGDA
+from .algorithms.extragradient import ExtraGradient, ExtraGradientPlus, ReflectedGDA
+from .algorithms.foam import FOAM
+from .algorithms.gda import GDA, AlternatingGDA, OptimisticGDA, SmoothedAGDA
+from .algorithms.lifted import LiftedPrimalDual
+from .algorithms.lookahead import Lookahead
+from .algorithms.mirror_prox import MirrorProx
+from .algorithms.pdhg import PrimalDualHybridGradient
+from .algorithms.proximal_best_response import ProximalBestResponse
+from .attacks import FGSM, PGD
+from .constants import Constants
+from .constraints import (
+    L1,
+    Box,
+    Constraint,
+    L1Ball,
+    L2Ball,
+    LinfBall,
+    NonNegative,
+    Penalty,
+    Simplex,
+    SquaredL2,
+)
+from .diagnostics import duality_gap, gradient_mapping_norm, moreau_gradient_norm
+from .errors import NonFiniteError, UnsupportedError
+from .estimation import estimate_constants
+from .pair import Pair
+from .players import PerturbationPlayer, Player
+from .solve import Result, solve
+
+__version__ = "0.1.0"
+__all__ = [
+    "AdversarialGDA",
+    "AlternatingBestResponse",
+    "AlternatingGDA",
+    "Auto",
+    "Box",
+    "Catalyst",
+    "CoinBetting",
+    "Constants",
+    "Constraint",
+    "DualExtrapolation",
+    "EGDA",
+    "ExtraAnchoredGradient",
+    "ExtraGradient",
+    "ExtraGradientPlus",
+    "FGSM",
+    "FOAM",
+    "FastExtraGradient",
+    "GDA",
+    "L1",
+    "L1Ball",
+    "L2Ball",
+    "LiftedPrimalDual",
+    "LinfBall",
+    "Lookahead",
+    "MirrorProx",
+    "NonFiniteError",
+    "NonNegative",
+    "OptimisticGDA",
+    "PGD",
+    "Pair",
+    "Penalty",
+    "PerturbationPlayer",
+    "Player",
+    "PrimalDualHybridGradient",
+    "ProximalBestResponse",
+    "ReflectedGDA",
+    "Result",
+    "Simplex",
+    "SmoothedAGDA",
+    "SquaredL2",
+    "UnsupportedError",
+    "duality_gap",
+    "estimate_constants",
+    "gradient_mapping_norm",
+    "moreau_gradient_norm",
+    "solve",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # These bring in SciPy, Lightning or Hydra, so they load on first use.
+    if name in ("problems", "lightning", "recipes"):
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

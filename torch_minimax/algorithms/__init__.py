@@ -1,0 +1,1 @@
+"""Pairs: who is evaluated where, and in what order."""

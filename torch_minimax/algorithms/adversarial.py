@@ -1,0 +1,66 @@
+"""Adversarial training as a single-loop game."""
+
+from typing import Any
+
+from typing_extensions import Unpack
+
+from ..errors import UnsupportedError, count
+from ..gradients import Oracle
+from ..pair import Options, Pair
+from ..players import PerturbationPlayer
+from ..players.player import Params
+
+
+class AdversarialGDA(Pair):
+    """Alternates a model with an adversary that keeps its perturbations from one epoch to the next.
+
+    The adversary takes ``dual_steps`` ascent steps. One more pass then gives the model its gradient and
+    the adversary a further step for free, so the default costs two passes where PGD-k costs k + 1.
+    Every pass runs the model in its present mode, so BatchNorm's statistics see each of them.
+
+    Args:
+        primal: the model's parameters. ``lr``, ``base``, ``constraint``, ``average`` and clipping are theirs.
+        dual: the adversary.
+        dual_steps: ascent steps before the model's. 0 is cheaper but prone to catastrophic overfitting.
+
+    >>> import torch
+    >>> model, labels = torch.nn.Linear(4, 2), torch.tensor([0, 1])
+    >>> game = AdversarialGDA(model.parameters(), PerturbationPlayer(10, (4,), epsilon=0.1), lr=0.1)
+    >>> inputs = game.dual.visit(torch.tensor([3, 7]), torch.rand(2, 4))
+    >>> loss = game.step(lambda: torch.nn.functional.cross_entropy(model(inputs), labels))
+    >>> game.grad_evals
+    2
+    """
+
+    refuses = frozenset({"sharding"})
+    solo = True
+    dual: PerturbationPlayer
+
+    def __init__(
+        self,
+        primal: Params,
+        dual: PerturbationPlayer,
+        lr: float,
+        dual_steps: int = 1,
+        **options: Unpack[Options],
+    ) -> None:
+        if not isinstance(dual, PerturbationPlayer):
+            raise TypeError(f"dual must be a tm.PerturbationPlayer, got {type(dual)}")
+        if options.get("dual_base") or options.get("dual_constraint"):
+            raise UnsupportedError(
+                "the PerturbationPlayer has its own step and set: drop dual_base and dual_constraint"
+            )
+        self.dual_steps, self.dual_rule = count("dual_steps", dual_steps, 0), _ready_made
+        super().__init__(primal, dual, lr, **options)  # type: ignore[arg-type]
+        dual.check_finite, dual.distributed = self.check_finite, self.distributed
+
+    def _step(self, oracle: Oracle) -> None:
+        # A failed step closes the adversary's batch without writing it back, so there is nothing to save.
+        for _ in range(self.dual_steps):
+            self.dual.descend(oracle.dual())
+        for player, gradient in zip(self.players, oracle.both()):
+            player.descend(gradient)
+
+
+def _ready_made(player: PerturbationPlayer, **unused: Any) -> PerturbationPlayer:
+    return player

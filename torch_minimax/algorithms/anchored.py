@@ -1,0 +1,115 @@
+"""Extragradient pulled back towards its start, which makes the last iterate's gradient fall as 1/T."""
+
+from typing_extensions import Unpack
+
+from ..errors import number
+from ..gradients import Oracle
+from ..pair import Options, Pair
+from ..players import Player
+from ..players.player import Params
+from ..vector import Vector
+
+
+class _Anchored(Pair):
+    """With anchor weight b and two factors s and r from ``_weights``::
+
+    c = z + b·(z₀ − z)      G = F(z) + the last proximal step's subgradient
+    z ← prox(c − lr·F(c − s·lr·G) − r·lr·G)
+    """
+
+    refuses = frozenset({"base", "entropy"})
+    dense = True
+
+    def _weights(self) -> tuple[float, float, float]:
+        raise NotImplementedError
+
+    def _step(self, oracle: Oracle) -> None:
+        pull, reach, recoil = self._weights()
+        anchors = [player.buffer("anchor") for player in self.players]
+        directions = []
+        for player, anchor, gradient in zip(self.players, anchors, oracle.both()):
+            direction = gradient.plus(player.buffer("normal", zeros=True)) if player.constrained else gradient
+            player.save()
+            player.push(player.params.lerp_(anchor, pull), direction, reach)
+            directions.append(direction if recoil else Vector())
+        del gradient, direction  # so that they are not held during the next pass
+        for player, anchor, direction, gradient in zip(self.players, anchors, directions, oracle.both()):
+            player.params.copy_(player.save()).lerp_(anchor, pull)
+            if recoil:
+                player.push(player.params, direction, recoil)
+            _forward_backward(player, gradient)
+
+
+def _forward_backward(player: Player, gradient: Vector) -> None:
+    """A proximal gradient step that records the subgradient it used, signed like the player's gradient."""
+    player.push(player.params, gradient)
+    if player.constrained:
+        normal = player.buffer("normal", zeros=True).copy_(player.params)
+        normal.add_(player.project(player.params), -1.0)
+        for group, _, tensors in player.parts(normal):
+            tensors.mul_(-player.sign / group["lr"] if group["lr"] else 0.0)
+
+
+class ExtraAnchoredGradient(_Anchored):
+    """Extra anchored gradient with proximal terms. With ``b = 2/(t + 3)`` and n the last step's subgradient::
+
+        c = z + b·(z₀ − z)      z ← prox(c − lr·F(c − lr·(F(z) + n)))
+
+    Two closure calls a step, one of them possibly outside the constraints. The first step takes a third,
+    for the proximal gradient step that gives z₀. With ``lr = 1/(√5 L)``, after T steps
+    ``‖F(z) + n‖² <= 288 L² ‖start − z*‖² / (T + 1)²``. The arguments are those of :class:`Pair`.
+
+    Reference: Kovalev and Gasnikov (2022), Algorithm 3; Yoon and Ryu (2021).
+    """
+
+    def _weights(self) -> tuple[float, float, float]:
+        return 2 / (self.steps + 3), 1.0, 0.0
+
+    def _step(self, oracle: Oracle) -> None:
+        if self.steps > 0:
+            super()._step(oracle)
+            return
+        for player, gradient in zip(self.players, oracle.both()):
+            player.save()
+            _forward_backward(player, gradient)
+        # The iteration proper needs its own starting point, and a failure still has to undo both parts.
+        starts = [player.save().clone() for player in self.players]
+        try:
+            for player in self.players:
+                player.save().copy_(player.params)
+            super()._step(oracle)
+        finally:
+            for player, start in zip(self.players, starts):
+                player.save().copy_(start)
+
+
+class FastExtraGradient(_Anchored):
+    """Fast extragradient. With ``b = 1/(k + 1)`` and ``c = z + b·(z₀ − z)``::
+
+        w = c − (1 − b)(lr + 2·rho)·F(z)      z ← c − lr·F(w) − 2·rho·(1 − b)·F(z)
+
+    Two closure calls a step. With ``lr = 1/L`` on a monotone game, ``‖F(z)‖ <= 2L ‖z₀ − z*‖ / k``.
+    With constraints, F(z) includes the last proximal step's subgradient and w may be infeasible.
+
+    Args:
+        rho: the game's comonotonicity: 0 if monotone, and down to ``−lr/2`` for some that are not.
+            With several step sizes, it is scaled with each relative to ``lr``.
+
+    Reference: Lee and Kim (2021).
+    """
+
+    def __init__(
+        self,
+        primal: Params,
+        dual: Params,
+        lr: float,
+        dual_lr: float | None = None,
+        rho: float = 0.0,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(primal, dual, lr, dual_lr, **options)
+        self.relative_rho = rho and number("rho", rho, -lr / 2, above=True) / number("lr", lr, above=True)
+
+    def _weights(self) -> tuple[float, float, float]:
+        pull = 1 / (self.steps + 1)
+        return pull, (1 - pull) * (1 + 2 * self.relative_rho), 2 * self.relative_rho * (1 - pull)

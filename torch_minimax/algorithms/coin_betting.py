@@ -1,0 +1,52 @@
+"""Coin betting for both players."""
+
+from functools import partial
+from typing import Any
+
+from typing_extensions import Unpack
+
+from ..pair import Options
+from ..players import CoinBettingPlayer
+from ..players.player import Params
+from .gda import GDA
+
+
+class CoinBetting(GDA):
+    """CB-Min-Max: no step size, for convex-concave games that need not be smooth.
+
+    One closure call a step; :class:`CoinBettingPlayer` has the rule. The guarantee, a gap of about
+    ``‖z₀ − z*‖/√T``, is for the average, which is always kept: read it with ``game.averaged()``.
+
+    Departures from the paper: the wealth is won on ``x̃ − x₀``, where the printed ``x̃`` is right only from
+    the origin; the sums include the newest round; and the dual's projection term has its sign mended.
+
+    Args:
+        grad_bound: a bound on the norm of the gradient, or on its largest entry for a player on a
+            :class:`Simplex`. A larger one is clipped, with one warning. None uses the largest seen.
+        restart: the length of the first stage, after which betting starts again from the average.
+        restart_growth: each stage's length over that of the one before.
+        dual_grad_bound: the dual's bound; defaults to ``grad_bound``.
+
+    Reference: Liu and Orabona (2022), Algorithms 1 to 5.
+    """
+
+    refuses = frozenset({"base", "penalty", "scheduler", "sharding"})
+
+    def __init__(
+        self,
+        primal: Params,
+        dual: Params,
+        grad_bound: float | None = None,
+        restart: int | None = None,
+        restart_growth: float = 2.0,
+        dual_grad_bound: float | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        rule = partial(_player, restart=restart, restart_growth=restart_growth)
+        self.primal_rule = partial(rule, grad_bound=grad_bound)
+        self.dual_rule = partial(rule, grad_bound=grad_bound if dual_grad_bound is None else dual_grad_bound)
+        super().__init__(primal, dual, 1.0, **options)
+
+
+def _player(params: Params, lr: float, **options: Any) -> CoinBettingPlayer:
+    return CoinBettingPlayer(params, **options)

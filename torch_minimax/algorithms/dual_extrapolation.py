@@ -1,0 +1,59 @@
+"""Nesterov's dual extrapolation."""
+
+from typing_extensions import Unpack
+
+from ..errors import number
+from ..gradients import Oracle
+from ..pair import Options, Pair
+from ..players.player import Params, apply_prox
+
+
+class DualExtrapolation(Pair):
+    """Extragradient from the sum S of all past gradients instead of from the last point::
+
+        u = P(z₀ − lr·S)      w = P(u − lr·F(u))      S ← S + F(w)
+
+    Two closure calls a step. The parameters hold w; the O(1/T) guarantee, for ``lr <= 1/L``, is for its
+    average, so pass ``average="uniform"``.
+
+    Args:
+        mu: the game's strong monotonicity. If positive, this is the weighted form with a linear rate:
+            the unprojected point m behind u follows ``m ← (m + lr·(mu·w − F(w))) / (1 + lr·mu)``.
+
+    Reference: Nesterov (2007); Nesterov and Scrimali (2006).
+    """
+
+    refuses = frozenset({"base", "entropy"})
+    dense = True
+
+    def __init__(
+        self,
+        primal: Params,
+        dual: Params,
+        lr: float,
+        dual_lr: float | None = None,
+        mu: float = 0.0,
+        **options: Unpack[Options],
+    ) -> None:
+        self.mu = number("mu", mu)
+        super().__init__(primal, dual, lr, dual_lr, **options)
+
+    def _step(self, oracle: Oracle) -> None:
+        for player in self.players:
+            player.save()
+            player.params.copy_(player.buffer("model", wide=True))
+            if player.constrained:
+                for group, params, _ in player.parts(player.params):
+                    if group["constraint"] is not None:
+                        # A penalty counts once for each gradient in the sum, with the same weights.
+                        apply_prox(group, params, group.get("total_weight", 0.0))
+        for player, gradient in zip(self.players, oracle.both()):
+            player.descend(gradient)
+        for player, gradient in zip(self.players, oracle.both()):
+            for group, params, grads in player.parts(gradient):
+                lr, model = group["lr"], player.buffer("model", params)
+                keep = 1 / (1 + lr * self.mu)
+                if self.mu:
+                    model.lerp_(params, 1 - keep)
+                model.add_(grads, player.sign * lr * keep)
+                group["total_weight"] = (group.get("total_weight", 0.0) + lr) * keep

@@ -1,0 +1,81 @@
+"""Methods that take their gradient at a look-ahead point."""
+
+from typing_extensions import Unpack
+
+from ..errors import number
+from ..gradients import Oracle
+from ..pair import Options, Pair
+from ..players.player import Params
+
+
+class ExtraGradient(Pair):
+    """Look ahead, then step with the gradient found there: ``z ← P(z − lr·F(P(z − lr·F(z))))``.
+
+    Two closure calls a step; converges on monotone games for ``lr < 1/L``. Over Adam the moments advance
+    on both half-steps (ExtraAdam). With an entropic simplex it is Nemirovski's mirror prox.
+    The arguments are those of :class:`Pair`.
+
+    >>> import torch
+    >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
+    >>> game = ExtraGradient([x], [y], lr=0.5)
+    >>> for _ in range(200):
+    ...     value = game.step(lambda: x @ y)
+    >>> abs(x.item()) + abs(y.item()) < 1e-6
+    True
+
+    Reference: Korpelevich (1976); Gidel, Berard, Vignoud, Vincent and Lacoste-Julien (2019).
+    """
+
+    lookahead = 1.0
+
+    def _step(self, oracle: Oracle) -> None:
+        for player, gradient in zip(self.players, oracle.both()):
+            player.save()
+            player.descend(gradient, self.lookahead)
+        del gradient  # so that it is not held during the next pass
+        for player, gradient in zip(self.players, oracle.both()):
+            player.restore()
+            player.descend(gradient)
+
+
+class ExtraGradientPlus(ExtraGradient):
+    """EG+: extragradient whose look-ahead is ``lookahead`` times as long as its update.
+
+    With ``lookahead·lr = 1/L`` it converges on some non-monotone games (weak Minty ones) where
+    extragradient does not. That guarantee is for unconstrained games.
+
+    Reference: Diakonikolas, Daskalakis and Jordan (2021).
+    """
+
+    def __init__(
+        self,
+        primal: Params,
+        dual: Params,
+        lr: float,
+        dual_lr: float | None = None,
+        lookahead: float = 2.0,
+        **options: Unpack[Options],
+    ) -> None:
+        self.lookahead = number("lookahead", lookahead, 1)
+        super().__init__(primal, dual, lr, dual_lr, **options)
+
+
+class ReflectedGDA(Pair):
+    """Projected reflected gradient: ``z ← P(z − lr·F(2z_t − z_{t−1}))``.
+
+    One closure call a step, at a point that may lie outside the constraints. Converges on monotone games
+    for ``lr < (√2 − 1)/L``. The arguments are those of :class:`Pair`.
+
+    Reference: Malitsky (2015).
+    """
+
+    refuses = frozenset({"entropy"})
+
+    def _step(self, oracle: Oracle) -> None:
+        for player in self.players:
+            player.save()
+            player.params.lerp_(player.buffer("previous"), -1.0)
+        for player, gradient in zip(self.players, oracle.both()):
+            player.restore()
+            player.descend(gradient)
+            player.keep_start_as("previous")

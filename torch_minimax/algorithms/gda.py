@@ -1,0 +1,112 @@
+"""Gradient descent-ascent: simultaneous, alternating and smoothed."""
+
+from functools import partial
+
+from typing_extensions import Unpack
+
+from ..errors import count
+from ..gradients import Oracle
+from ..pair import Options, Pair
+from ..players import OptimisticPlayer, SmoothedPlayer
+from ..players.player import Params
+
+
+class GDA(Pair):
+    """Simultaneous gradient descent-ascent: ``z ← P(z − lr·F(z))`` with ``F = (∇x f, −∇y f)``.
+
+    One closure call a step. It spirals outwards on bilinear games; with an entropic simplex and
+    ``average="uniform"`` it is the primal-dual gradient method of Nemirovski et al. (2009).
+    The arguments are those of :class:`Pair`.
+
+    >>> import torch
+    >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
+    >>> GDA([x], [y], lr=0.5).step(lambda: x @ y)
+    tensor(1.)
+    >>> x.item(), y.item()
+    (0.5, 1.5)
+    """
+
+    solo = simultaneous = True
+
+    def _step(self, oracle: Oracle) -> None:
+        primal_grad, dual_grad = oracle.both()
+        self.primal.descend(primal_grad)
+        self.dual.descend(dual_grad)
+
+
+class OptimisticGDA(GDA):
+    """Optimistic GDA: ``z ← P(z − lr·(2F_t − F_{t−1}))``, with ``F_{−1} = F_0`` so the first step does not jump.
+
+    One closure call a step; converges on monotone games for ``lr < 1/(2L)``. Over a base optimizer the
+    optimism applies to the base's update. The arguments are those of :class:`Pair`.
+
+    Reference: Popov (1980); Daskalakis, Ilyas, Syrgkanis and Zeng (2018).
+    """
+
+    primal_rule = dual_rule = OptimisticPlayer
+
+
+class AlternatingGDA(Pair):
+    """x steps, then y steps at the new x. With ``dual_steps=k`` it is multi-step GDA (Nouiehed et al., 2019).
+
+    ``1 + dual_steps`` closure calls a step, each differentiated for one player.
+
+    Args:
+        dual_steps: dual steps per primal step.
+        dual_first: let the dual move first, as a GAN's critic usually does.
+    """
+
+    solo = True
+
+    def __init__(
+        self,
+        primal: Params,
+        dual: Params,
+        lr: float,
+        dual_lr: float | None = None,
+        dual_steps: int = 1,
+        dual_first: bool = False,
+        **options: Unpack[Options],
+    ) -> None:
+        self.dual_steps, self.dual_first = count("dual_steps", dual_steps), dual_first
+        super().__init__(primal, dual, lr, dual_lr, **options)
+
+    def _step(self, oracle: Oracle) -> None:
+        dual_turns = [self.dual] * self.dual_steps
+        *turns, last = [*dual_turns, self.primal] if self.dual_first else [self.primal, *dual_turns]
+        for player in turns:
+            gradient = oracle.of(player)
+            self.guard(player, oracle)
+            player.descend(gradient)
+            del gradient  # so that it is not held during the next pass
+        last.descend(oracle.of(last))
+
+
+class SmoothedAGDA(AlternatingGDA):
+    """Alternating GDA with x pulled towards a slow average of itself, which damps cycling::
+
+        x ← P(x − lr·(∇x f + p·(x − a)))      y ← P(y + dual_lr·∇y f)      a ← a + beta·(x − a)
+
+    Two closure calls a step. The anchor ``a`` starts at x.
+
+    Args:
+        p: the strength of the pull; the theory takes twice the smoothness constant.
+        beta: the anchor's rate, in (0, 1]. 1 gives alternating GDA.
+        dual_first: let the dual move first.
+
+    Reference: Zhang, Xiao, Sun and Luo (2020); Yang, Orvieto, Lucchi and He (2022).
+    """
+
+    def __init__(
+        self,
+        primal: Params,
+        dual: Params,
+        lr: float,
+        dual_lr: float | None = None,
+        p: float = 1.0,
+        beta: float = 0.5,
+        dual_first: bool = False,
+        **options: Unpack[Options],
+    ) -> None:
+        self.primal_rule = partial(SmoothedPlayer, p=p, beta=beta)
+        super().__init__(primal, dual, lr, dual_lr, dual_first=dual_first, **options)

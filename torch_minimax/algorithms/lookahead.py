@@ -1,0 +1,37 @@
+"""Lookahead-minmax."""
+
+from ..errors import count, number
+from ..gradients import Oracle
+from ..pair import Pair, Wrapper
+
+
+class Lookahead(Wrapper):
+    """Every ``k`` steps of any pair, fall back to ``slow + alpha·(z − slow)``, which becomes the slow point.
+
+    Cutting across the inner method's rotation lets even GDA converge on bilinear games. It costs no
+    closure call and one copy of the parameters. Step the wrapper, not the pair inside it.
+
+    >>> import torch, torch_minimax as tm
+    >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
+    >>> game = Lookahead(tm.GDA([x], [y], lr=0.3), k=5, alpha=0.5)
+    >>> for _ in range(500):
+    ...     value = game.step(lambda: x @ y)
+    >>> abs(x.item()) + abs(y.item()) < 1e-6
+    True
+
+    Reference: Chavdarova, Pagliardini, Stich, Fleuret and Jaggi (2021).
+    """
+
+    def __init__(self, inner: Pair, k: int = 5, alpha: float = 0.5) -> None:
+        super().__init__(inner)
+        self.k, self.alpha = count("k", k), number("alpha", alpha, high=1, above=True)
+
+    def _step(self, oracle: Oracle) -> None:
+        # A PerturbationPlayer's tensors last for one batch, so it has no slow point.
+        players = [player for player in self.players if not player.local]
+        slow_points = [player.buffer("slow", wide=True) for player in players]
+        super()._step(oracle)
+        if (self.steps + 1) % self.k == 0:
+            for player, slow in zip(players, slow_points):
+                player.params.copy_(slow.lerp_(player.params, self.alpha))
+                player.project(player.params, 0.0)

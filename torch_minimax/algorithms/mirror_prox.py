@@ -1,0 +1,47 @@
+"""Mirror prox for strongly convex, strongly concave games."""
+
+import math
+
+from typing_extensions import Unpack
+
+from ..constants import Constants, Moduli
+from ..gradients import Oracle
+from ..pair import Options, Pair
+from ..players.player import Params
+
+
+class MirrorProx(Pair):
+    """Extragradient in the norm that the players' strong convexity defines.
+
+    With ``λ = Lx/μx + Lxy/√(μx μy) + Ly/μy`` and μ taken per player::
+
+        w = P(z − F(z)/(λμ))      z ← P((λz + w − F(w)/μ) / (λ + 1))
+
+    Two closure calls a step; the squared distance in that norm shrinks by ``λ/(λ + 1)``. Each group's
+    ``lr`` starts at 1 and multiplies the gradient steps.
+
+    Args:
+        constants: all five, with ``mu_x`` and ``mu_y`` positive.
+
+    Reference: Cohen, Sidford and Tian (2021).
+    """
+
+    refuses = frozenset({"base", "entropy", "clipping"})
+    dense = True
+
+    def __init__(
+        self, primal: Params, dual: Params, constants: Constants | None = None, **options: Unpack[Options]
+    ) -> None:
+        self.mu, L, coupling = Moduli.of(constants, self.name).require_convex(
+            self.name, strongly=True, otherwise="; ExtraGradient covers merely convex games"
+        )
+        self.condition = L[0] / self.mu[0] + coupling / math.sqrt(self.mu[0] * self.mu[1]) + L[1] / self.mu[1]
+        super().__init__(primal, dual, 1.0, **options)
+
+    def _step(self, oracle: Oracle) -> None:
+        for player, mu, gradient in zip(self.players, self.mu, oracle.both()):
+            player.save()
+            player.descend(gradient, 1 / (self.condition * mu))
+        for player, mu, gradient in zip(self.players, self.mu, oracle.both()):
+            player.params.lerp_(player.save(), self.condition / (self.condition + 1))
+            player.descend(gradient, 1 / ((self.condition + 1) * mu))

@@ -1,0 +1,94 @@
+"""What an attacker may do to a batch: an L∞ or L2 ball around each input, cut to the pixel range."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import choice
+from ..vector import wide_dtype
+from .balls import unit_rows
+from .base import matched
+from .box import Box
+
+Bounds = Sequence[float | Tensor] | None
+
+
+def norm_name(norm: Any) -> str:
+    """``"linf"`` or ``"l2"``, from the usual spellings."""
+    names = {"inf": "linf", "2": "l2", "2.0": "l2"}
+    return choice("norm", names.get(str(norm).lower(), str(norm).lower()), ("linf", "l2"))
+
+
+def pixel_range(bounds: Bounds) -> Box:
+    if bounds is not None and (not hasattr(bounds, "__len__") or len(bounds) != 2):
+        raise TypeError(f"bounds must be (low, high) or None, got {bounds!r}")
+    return Box() if bounds is None else Box(*bounds)
+
+
+def require_in_range(inputs: Tensor, pixels: Box) -> None:
+    """Clamping inputs that were normalised would quietly change what is measured."""
+    if not inputs.is_floating_point():
+        raise TypeError(f"inputs must be floating point, got {inputs.dtype}")
+    if inputs.numel() and not (pixels.project(inputs) - inputs).abs().max() <= 1e-5:
+        raise ValueError(
+            f"inputs span [{inputs.min():g}, {inputs.max():g}], outside bounds=({pixels.low}, {pixels.high}); "
+            "pass the range your inputs have, or bounds=None"
+        )
+
+
+class Neighbourhood:
+    """The allowed points around ``clean``, one set per example along the first dimension."""
+
+    def __init__(self, clean: Tensor, epsilon: float, norm: str, pixels: Box) -> None:
+        self.clean, self.epsilon, self.norm, self.pixels = clean, epsilon, norm, pixels
+        self.low = (clean - epsilon).clamp_(min=matched(pixels.low, clean))
+        self.high = (clean + epsilon).clamp_(max=matched(pixels.high, clean))
+
+    def subset(self, keep: Tensor) -> Neighbourhood:
+        return Neighbourhood(self.clean[keep], self.epsilon, self.norm, self.pixels)
+
+    def sample(self) -> Tensor:
+        """A point drawn uniformly from each ball, then cut to the range."""
+        if self.norm == "linf":
+            return self.project_(
+                torch.empty_like(self.clean).uniform_(-1, 1).mul_(self.epsilon).add_(self.clean)
+            )
+        direction, _ = unit_rows(_rows(torch.randn_like(self.clean)))
+        radius = self.epsilon * torch.rand_like(direction[:, :1]) ** (1 / direction.shape[1])
+        return self.project_(self.clean + (direction * radius).view(self.clean.shape).to(self.clean.dtype))
+
+    def ascend_(self, points: Tensor, grad: Tensor, step: float) -> Tensor:
+        """One projected steepest-ascent step of length ``step`` for each example."""
+        direction = grad.sign() if self.norm == "linf" else unit_rows(_rows(grad))[0].view(grad.shape)
+        return self.project_(points.add_(direction, alpha=step))
+
+    def project_(self, points: Tensor) -> Tensor:
+        if self.norm == "l2":
+            offset = points - self.clean
+            room = torch.where(offset > 0, self.high - self.clean, self.clean - self.low)
+            shrink = _shrink_factor(_rows(offset).square(), _rows(room).square(), self.epsilon**2)
+            points.copy_(self.clean + offset * shrink.view(-1, *[1] * (points.ndim - 1)))
+        return points.clamp_(self.low, self.high)
+
+
+def _rows(batch: Tensor) -> Tensor:
+    return batch.reshape(len(batch), math.prod(batch.shape[1:])).to(wide_dtype(batch.dtype))
+
+
+def _shrink_factor(offset: Tensor, room: Tensor, budget: float) -> Tensor:
+    """The largest t <= 1 with sum(min(t² offset, room)) <= budget per row; all three are squared lengths.
+
+    Scaling by t and then clipping is the exact projection onto the ball and the box together. The sum is
+    concave and piecewise linear in t², so its root is the largest root of its pieces.
+    """
+    order = torch.where(offset > 0, room / offset, math.inf).argsort(dim=1)
+    offset, room = offset.gather(1, order), room.gather(1, order)
+    clipped, free = room.cumsum(dim=1) - room, offset.flip(1).cumsum(dim=1).flip(1)
+    roots = torch.where(free > 0, (budget - clipped) / free, 0.0).amax(dim=1)
+    inside = torch.minimum(offset, room).sum(dim=1) <= budget
+    return torch.where(inside, 1.0, roots.clamp(0, 1).sqrt())

@@ -1,0 +1,135 @@
+"""How far a game is from a solution. Each function leaves the parameters, state and ``grad_evals`` alone."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .algorithms.auto import auto_step
+from .constraints import Penalty
+from .distributed import mean_over_ranks
+from .errors import UnsupportedError, count, number
+from .flat import Regularized
+from .flat.game import PairGame, Point, length
+from .flat.pair import State
+from .gradients import Closure, Oracle
+from .pair import Pair
+
+
+class Gap(NamedTuple):
+    """A duality gap. If ``exact`` is false it is an estimate from below."""
+
+    value: float
+    exact: bool
+
+
+@contextmanager
+def inspecting(pair: Pair, closure: Closure) -> Iterator[PairGame]:
+    """The pair's game, unclipped, to evaluate anywhere. Everything is put back afterwards."""
+    if pair.sharded or pair.dual.local:
+        raise UnsupportedError(
+            "diagnostics need whole players: not sharded parameters, nor a PerturbationPlayer"
+        )
+    for player in pair.players:
+        player.collect()
+    params = [*pair.primal.params, *pair.dual.params]
+    values, grads = [param.detach().clone() for param in params], [param.grad for param in params]
+    evals, clipping, dense = pair.grad_evals, (pair.max_grad_norm, pair.max_grad_value), pair.dense
+    pair.clear_grads()
+    pair.clip_gradients()
+    pair.dense = True
+    with torch.no_grad():
+        try:
+            yield PairGame(Oracle(pair, (closure,), None))
+        finally:
+            for param, value, grad in zip(params, values, grads):
+                param.copy_(value).grad = grad
+            pair.primal.memory["grad_evals"], pair.dense = evals, dense
+            pair.clip_gradients(*clipping)
+
+
+def gradient_mapping_norm(game: Pair, closure: Closure, step: float = 1.0) -> float:
+    """``‖z − prox(z − step·F(z))‖ / step``: the gradient's norm if there are no constraints. One closure call."""
+    with inspecting(game, closure) as flat:
+        point = flat.read()
+        return flat.mapping(point, flat.field(point), number("step", step, above=True)).norm()
+
+
+def duality_gap(
+    game: Pair, closure: Closure, steps: int = 200, exact: Callable[[Tensor, Tensor], float] | None = None
+) -> Gap:
+    """``max over y' of f(x, y') − min over x' of f(x', y)``, penalties included.
+
+    Args:
+        steps: gradient steps for each best response. Being inexact, they give an estimate from below,
+            and a finite one even where the gap is infinite.
+        exact: a closed form in the flattened x and y, such as a problem's ``gap``, to use instead.
+    """
+    with inspecting(game, closure) as flat:
+        point = flat.read()
+        if exact is not None:
+            return Gap(exact(point.x, point.y), True)
+        losses = [_loss(flat, closure, point, side) for side in (0, 1)]
+        responses = [_best_response(flat, closure, point, side, count("steps", steps)) for side in (0, 1)]
+        return Gap(sum(losses) - sum(responses), False)
+
+
+def moreau_gradient_norm(
+    game: Pair, closure: Closure, L: float, tol: float = 1e-8, steps: int = 2000
+) -> float:
+    """``‖∇φ_{1/2L}(x)‖`` for ``φ(x) = max over y of f(x, y)``: stationarity in a nonconvex-concave game.
+
+    It equals ``2L‖x − x̂‖``, where x̂ solves the convex-concave game ``f + L‖· − x‖²`` (Liu et al., 2023,
+    Definition 2). f must be concave in y, and ``L`` must bound how nonconvex it is in x. Raises
+    ``RuntimeError`` if ``steps`` do not bring that game's residual down to ``tol`` times its first value.
+    """
+    weight = 2 * number("L", L, above=True)
+    with inspecting(game, closure) as flat:
+        start = flat.read()
+        proximal, point, state = Regularized(flat, (weight, 0.0), start), start, State()
+        floor = 100 * flat.precision * weight * start.norm()
+        target = max(tol * flat.mapping(start, flat.field(start), 1 / weight).norm(), floor)
+        for number_taken in range(count("steps", steps)):
+            point = auto_step(proximal, point, state, number_taken)
+            if proximal.mapping(point, state.point("field", point), 1 / weight).norm() <= target:
+                return weight * length(point.x - start.x)
+    raise RuntimeError(
+        f"the proximal game was not solved in {steps} steps; is f concave in y, and L={L:g} large enough?"
+    )
+
+
+def _loss(flat: PairGame, closure: Closure, point: Point, side: int) -> float:
+    """What ``side`` minimises: its share of the objective plus its penalties."""
+    flat.load(point)
+    with torch.enable_grad():
+        output = closure()
+    value = output[side] if isinstance(output, (tuple, list)) else -output if side else output  # type: ignore[operator]
+    ranks = flat.oracle.group
+    total = float(value.detach() if ranks is None else mean_over_ranks([value.detach()], ranks)[0])
+    for group, params, _ in flat.players[side].parts(flat.players[side].params):
+        if isinstance(group["constraint"], Penalty):
+            total += sum(float(group["constraint"].value(param)) for param in params)
+    return total
+
+
+def _best_response(flat: PairGame, closure: Closure, point: Point, side: int, steps: int) -> float:
+    """The lowest loss that proximal gradient steps find, with Barzilai-Borwein lengths and backtracking."""
+    loss, gradient, step = _loss(flat, closure, point, side), flat.gradient(point, side), 1.0
+    for _ in range(steps):
+        trial = point.with_side(side, flat.prox(point[side] - step * gradient, side, step))
+        move, trial_loss = trial[side] - point[side], _loss(flat, closure, trial, side)
+        if not length(move):
+            break
+        if not (math.isfinite(trial_loss) and trial_loss < loss):
+            step /= 4
+            continue
+        trial_gradient = flat.gradient(trial, side)
+        curvature = float((move * (trial_gradient - gradient)).sum())
+        step = length(move) ** 2 / curvature if curvature > 0 else min(2 * step, 1e12)
+        point, loss, gradient = trial, trial_loss, trial_gradient
+    return loss

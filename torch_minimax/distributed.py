@@ -1,0 +1,93 @@
+"""Communication between ranks.
+
+Pairs differentiate with ``torch.autograd.grad``, which DistributedDataParallel's reducer never sees.
+Averaging here instead lets a step take any number of passes, each for one player or both.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections import defaultdict
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .vector import Gradient, Vector
+
+
+def process_group(setting: Any) -> Any:
+    """The group that ``distributed=setting`` selects, or None when there is nobody to talk to."""
+    if setting is False or not (dist.is_available() and dist.is_initialized()):
+        return None
+    group = dist.group.WORLD if setting is True else setting
+    return group if dist.get_world_size(group) > 1 else None
+
+
+def is_sharded(tensor: Tensor) -> bool:
+    module = sys.modules.get("torch.distributed.tensor")
+    return module is not None and isinstance(tensor, module.DTensor)
+
+
+def local_part(tensor: Tensor) -> Tensor:
+    return tensor.to_local() if is_sharded(tensor) else tensor  # type: ignore[attr-defined]
+
+
+def mean_over_ranks(tensors: list[Tensor], group: Any) -> list[Tensor]:
+    """New tensors with the mean over ranks, using one all-reduce per device and dtype."""
+    buckets = defaultdict(list)
+    for position, tensor in enumerate(tensors):
+        buckets[tensor.device, tensor.dtype].append(position)
+    means = list(tensors)
+    for (_, dtype), positions in buckets.items():
+        bucket = Vector([tensors[i].to_dense() for i in positions])
+        flat = bucket.flatten().div_(dist.get_world_size(group))
+        dist.all_reduce(flat, group=group)
+        for position, mean in zip(positions, bucket.unflatten(flat.to(dtype))):
+            means[position] = mean
+    return means
+
+
+def mean_gradient(gradient: Gradient, params: Vector, group: Any) -> Gradient:
+    """Average a gradient over ranks. A parameter stays unused only if no rank used it."""
+    # FSDP has already averaged the gradients of its own parameters.
+    shared = [i for i, param in enumerate(params) if not is_sharded(param)]
+    if not shared:
+        return gradient
+    dense = gradient.filled(params)
+    usage = params[shared[0]].new_ones(len(shared))
+    for slot, position in enumerate(shared):
+        if position in gradient.unused:
+            usage[slot] = 0
+    *means, usage = mean_over_ranks([*(dense[i] for i in shared), usage], group)
+    result: list[Tensor | None] = list(gradient)
+    for slot, position in enumerate(shared):
+        if position not in gradient.unused or usage[slot] > 0:
+            result[position] = means[slot]
+    return Gradient.of(result)
+
+
+def true_on_all_ranks(verdict: bool, device: torch.device, group: Any) -> bool:
+    vote = torch.tensor(int(verdict), device=device)
+    dist.all_reduce(vote, op=dist.ReduceOp.MIN, group=group)
+    return bool(vote)
+
+
+def gather_rows(indices: Tensor, rows: Tensor, group: Any) -> list[tuple[Tensor, Tensor]]:
+    """Every rank's indices and rows, in rank order. Ranks may hold different numbers of them."""
+
+    def gather(tensor: Tensor) -> list[Tensor]:
+        parts = [torch.empty_like(tensor) for _ in range(dist.get_world_size(group))]
+        dist.all_gather(parts, tensor, group=group)
+        return parts
+
+    lengths = torch.cat(gather(torch.tensor([len(indices)], device=rows.device))).tolist()
+
+    def padded(tensor: Tensor) -> Tensor:
+        return torch.cat(
+            [tensor, tensor.new_zeros(max(lengths) - len(tensor), *tensor.shape[1:])]
+        ).contiguous()
+
+    everyone = zip(gather(padded(indices.to(rows.device))), gather(padded(rows)), lengths)
+    return [(their_indices[:n], their_rows[:n]) for their_indices, their_rows, n in everyone]

@@ -1,0 +1,58 @@
+"""The library's exceptions, and the argument checks that all constructors share."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+class NonFiniteError(FloatingPointError):
+    """A gradient held NaN or infinity. The step was undone, so training can go on.
+
+    ``player`` is ``"primal"`` or ``"dual"``.
+    """
+
+    def __init__(self, player: str) -> None:
+        super().__init__(player)
+        self.player = player
+
+    def __str__(self) -> str:
+        return (
+            f"the {self.player} player's gradient is not finite, so the step was undone. "
+            "Check the objective and the data, lower the step size, or check that the constants hold."
+        )
+
+
+class UnsupportedError(ValueError):
+    """A method was combined with a feature that makes no sense for it."""
+
+
+def number(name: str, value: Any, low: float = 0.0, high: float = math.inf, *, above: bool = False) -> float:
+    """Return ``value`` as a finite float in [low, high], or in (low, high] with ``above``."""
+    if isinstance(value, (bool, str)) or not hasattr(value, "__float__"):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    result = float(value)
+    if not (math.isfinite(result) and low <= result <= high) or (above and result == low):
+        bounds = [f"{'above' if above else 'at least'} {low:g}"] if low > -math.inf else []
+        bounds += [f"at most {high:g}"] if high < math.inf else []
+        raise ValueError(f"{name} must be {' and '.join(['finite', *bounds])}, got {value!r}")
+    return result
+
+
+def count(name: str, value: Any, low: int = 1) -> int:
+    """Return ``value`` as an int of at least ``low``. Whole floats such as 1e5 pass."""
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole:
+        raise TypeError(f"{name} must be a whole number, got {value!r}")
+    if value < low:
+        raise ValueError(f"{name} must be at least {low}, got {value!r}")
+    return int(value)
+
+
+def choice(name: str, value: T, options: Collection[Any]) -> T:
+    """Return ``value`` if it is one of ``options``."""
+    if value not in list(options):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
+    return value

@@ -1,0 +1,17 @@
+"""One player's update rule, each a ``torch.optim.Optimizer``."""
+
+from .coin_betting import CoinBettingPlayer
+from .damped import DampedPlayer
+from .optimistic import OptimisticPlayer
+from .perturbation import PerturbationPlayer
+from .player import Player
+from .smoothed import SmoothedPlayer
+
+__all__ = [
+    "CoinBettingPlayer",
+    "DampedPlayer",
+    "OptimisticPlayer",
+    "PerturbationPlayer",
+    "Player",
+    "SmoothedPlayer",
+]

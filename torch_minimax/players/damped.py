@@ -1,0 +1,29 @@
+"""The damped player."""
+
+from typing import Any
+
+from ..errors import number
+from ..vector import Vector
+from .player import Params, Player
+
+
+class DampedPlayer(Player):
+    """Takes a projected step and keeps ``1 − tau`` of it: ``y ← tau·y + (1 − tau)·prox(y ± lr·gradient)``.
+
+    The other arguments are those of :class:`Player`.
+    """
+
+    def __init__(self, params: Params, lr: float, tau: float, **options: Any) -> None:
+        super().__init__(params, lr, **options)
+        self.tau = number("tau", tau, high=1)
+
+    def descend(self, gradient: Vector, scale: float = 1.0) -> None:
+        if self.base is None and not self.constrained:
+            super().descend(gradient, scale * (1 - self.tau))
+            return
+        start = self.save()
+        super().descend(gradient, scale)
+        self.params.lerp_(start, self.tau)
+        if self.memory["steps"] == 0:
+            # The blend is feasible only if the start was.
+            self.project(self.params, 0.0)

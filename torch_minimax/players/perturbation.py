@@ -1,0 +1,158 @@
+"""The adversary of single-loop adversarial training."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..constraints.threat import Bounds, Neighbourhood, norm_name, pixel_range, require_in_range
+from ..distributed import gather_rows, process_group, true_on_all_ranks
+from ..errors import UnsupportedError, count, number
+from ..vector import Gradient, Vector
+from .player import Player
+
+
+class PerturbationPlayer(Player):
+    """Keeps one perturbation per training example and improves it by projected ascent at each visit.
+
+    :meth:`visit` returns a batch's perturbed inputs, which are this player's parameters until the step
+    ends. Use it as the dual of :class:`torch_minimax.AdversarialGDA`, or beside a stock optimizer.
+    Every rank holds the whole table and receives the others' rows after each step, so examples may
+    move between ranks and a checkpoint fits any number of them.
+
+    Args:
+        num_examples: the size of the data set.
+        shape: the shape of one input.
+        epsilon: the ball's radius. Assign to ``player.epsilon`` for a warm-up.
+        lr: the length of an ascent step, in the ball's norm. The default is ``epsilon / 2``.
+        norm: ``"linf"`` or ``"l2"``.
+        bounds: the inputs' range as numbers or tensors, or None.
+        reset: the chance that a visit first replaces the perturbation with a random one.
+        dtype, device: where the table is kept; ``torch.float16`` halves it. It takes
+            ``num_examples × prod(shape)`` entries. Batches may be on another device.
+        check_finite, distributed: as for a pair. A pair overrides them with its own.
+
+    >>> model = torch.nn.Linear(4, 2)
+    >>> optimizer = torch.optim.SGD(model.parameters(), lr=0.1)
+    >>> adversary = PerturbationPlayer(num_examples=10, shape=(4,), epsilon=0.1)
+    >>> inputs = adversary.visit(torch.tensor([3, 7]), torch.full((2, 4), 0.5))
+    >>> torch.nn.functional.cross_entropy(model(inputs), torch.tensor([0, 1])).backward()
+    >>> optimizer.step(); adversary.step()
+    >>> adversary.table[3].abs()
+    tensor([0.0500, 0.0500, 0.0500, 0.0500])
+    """
+
+    local = True
+
+    def __init__(
+        self,
+        num_examples: int,
+        shape: Sequence[int],
+        epsilon: float,
+        lr: float | None = None,
+        *,
+        norm: str | float = "linf",
+        bounds: Bounds = (0.0, 1.0),
+        reset: float = 0.0,
+        dtype: torch.dtype = torch.float32,
+        device: torch.device | str | None = None,
+        check_finite: bool = True,
+        distributed: Any = True,
+    ) -> None:
+        epsilon = number("epsilon", epsilon)
+        if not dtype.is_floating_point:
+            raise TypeError(f"dtype must be floating point, got {dtype}")
+        super().__init__(
+            [{"params": []}], epsilon / 2 if lr is None else lr, maximize=True, check_finite=check_finite
+        )
+        self.epsilon, self.norm, self.pixels = epsilon, norm_name(norm), pixel_range(bounds)
+        self.reset, self.distributed = number("reset", reset, high=1), distributed
+        size = (count("num_examples", num_examples), *(count("shape", side) for side in shape))
+        self.memory["table"] = torch.zeros(size, dtype=dtype, device=device)
+        self._visits: dict[Tensor, tuple[Tensor, Neighbourhood]] = {}
+
+    @property
+    def table(self) -> Tensor:
+        """One perturbation per example."""
+        return self.memory["table"]
+
+    @property
+    def epsilon(self) -> float:
+        return self.param_groups[0]["epsilon"]
+
+    @epsilon.setter
+    def epsilon(self, value: float) -> None:
+        self.param_groups[0]["epsilon"] = number("epsilon", value)
+
+    @torch.no_grad()
+    def visit(self, indices: Tensor | Sequence[int], inputs: Tensor) -> Tensor:
+        """``inputs`` plus their kept perturbations, as a tensor that the next step updates in place.
+
+        Call it once per batch, outside the closure; ``indices`` are positions in the data set.
+        """
+        rows = torch.as_tensor(indices, device=self.table.device)
+        if rows.ndim != 1 or rows.is_floating_point() or inputs.shape != (len(rows), *self.table.shape[1:]):
+            raise ValueError(
+                f"visit needs one integer index per input of shape {tuple(self.table.shape[1:])}, "
+                f"got {rows.dtype} indices of shape {tuple(rows.shape)} and inputs of shape {tuple(inputs.shape)}"
+            )
+        rows = rows.long()
+        if self.check_finite and len(rows) and not 0 <= rows.min() <= rows.max() < len(self.table):
+            raise IndexError(f"indices must be in [0, {len(self.table)}), got {rows.min()} to {rows.max()}")
+        if self.check_finite and self.memory["steps"] == 0:
+            require_in_range(inputs, self.pixels)
+        around = Neighbourhood(inputs.detach(), self.epsilon, self.norm, self.pixels)
+        perturbed = around.project_(inputs + self.table.index_select(0, rows).to(inputs))
+        if self.reset:
+            stale = torch.rand(len(rows), *[1] * (inputs.ndim - 1), device=inputs.device) < self.reset
+            perturbed = torch.where(stale, around.sample(), perturbed)
+        self._visits[perturbed] = rows, around
+        self.param_groups[0]["params"].append(perturbed.requires_grad_())
+        return perturbed
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        if self.param_groups:
+            raise UnsupportedError("a PerturbationPlayer's parameters come from visit(), not add_param_group")
+        super().add_param_group(param_group)
+
+    def begin(self) -> None:
+        super().begin()
+        if not self._visits:
+            raise RuntimeError("no batch is open: call visit(indices, inputs) before each step")
+
+    def is_finite(self, gradient: Gradient) -> bool:
+        finite, group = super().is_finite(gradient), process_group(self.distributed)
+        return finite if group is None else true_on_all_ranks(finite, self.params[0].device, group)
+
+    def descend(self, gradient: Vector, scale: float = 1.0) -> None:
+        for group, params, grads in self.parts(gradient):
+            for perturbed, grad in zip(params, grads):
+                self._visits[perturbed][1].ascend_(perturbed, grad, scale * group["lr"])
+
+    def finish(self) -> None:
+        indices = torch.cat([rows for rows, _ in self._visits.values()])
+        changes = torch.cat([new - around.clean for new, (_, around) in self._visits.items()]).to(
+            self.table.dtype
+        )
+        group = process_group(self.distributed)
+        for rows, values in [(indices, changes)] if group is None else gather_rows(indices, changes, group):
+            self.table.index_copy_(0, rows.to(self.table.device), values.to(self.table.device))
+        self._close()
+        super().finish()
+
+    def undo(self) -> None:
+        super().undo()
+        self._close()
+
+    def _close(self) -> None:
+        self._visits, self._scratch, self.param_groups[0]["params"] = {}, {}, []
+
+    @property
+    def memory_device(self) -> torch.device:
+        return self.table.device
+
+    def shapes(self) -> list[list[list[int]]]:
+        return [[list(self.table.shape)]]

@@ -1,0 +1,56 @@
+"""What happens to a gradient between autograd and the update: the finite check, clipping, loss scaling."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .distributed import is_sharded, local_part
+from .vector import Gradient, Vector
+
+
+def all_finite(tensors: list[Tensor]) -> bool:
+    """One cheap reduction decides the usual case. It can overflow, so a failure is checked exactly."""
+    if not tensors:
+        return True
+    if type(tensors[0]) is not Tensor:
+        tensors = [local_part(tensor) for tensor in tensors]
+    if tensors[0].is_cpu:
+        total = 0.0
+        for tensor in tensors:
+            total += (tensor.sum() if tensor.ndim else tensor).item()
+    else:
+        total = Vector(tensors).norm().item()
+    return math.isfinite(total) or all(bool(tensor.to_dense().isfinite().all()) for tensor in tensors)
+
+
+def gradient_norm(gradient: Gradient) -> Tensor:
+    """The norm of a player's whole gradient, the same on every rank."""
+    used = gradient.used()
+    parts = Vector([tensor.to_dense() for tensor in used if not is_sharded(tensor)])
+    if shards := Vector([tensor for tensor in used if is_sharded(tensor)]):
+        parts.append(shards.norm().full_tensor())  # type: ignore[attr-defined]
+    return parts.norm() if parts else torch.zeros(())
+
+
+def clipped(gradient: Gradient, max_norm: float | None, max_value: float | None) -> Gradient:
+    """Clip as ``torch.nn.utils.clip_grad_value_`` and ``clip_grad_norm_`` do, in that order."""
+    if max_value is not None:
+        gradient = gradient.with_used([grad.clamp(-max_value, max_value) for grad in gradient.used()])
+    if max_norm is not None:
+        factor = (max_norm / (gradient_norm(gradient) + 1e-6)).clamp(max=1.0)
+        gradient = gradient.with_used([grad * factor.to(grad.device) for grad in gradient.used()])
+    return gradient
+
+
+def update_scale(scaler: Any, overflowed: bool, device: torch.device) -> None:
+    """Tell a GradScaler how a whole game step went.
+
+    A scaler learns of overflow only by unscaling an optimizer, once per update. A step has many passes,
+    so their joint verdict is handed over as the gradient of a stand-in parameter.
+    """
+    stand_in = torch.zeros(1, device=device)
+    stand_in.grad = torch.full_like(stand_in, math.inf if overflowed else 0.0)
+    scaler.unscale_(torch.optim.SGD([stand_in]))
+    scaler.update()

@@ -1,0 +1,194 @@
+"""Solving a game in one call."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .algorithms.auto import Auto
+from .diagnostics import inspecting
+from .errors import NonFiniteError, count, number
+from .flat import FlatPair
+from .pair import Pair
+
+Variables = Tensor | Sequence[Tensor]
+
+
+class Record(NamedTuple):
+    """One check of the residual."""
+
+    grad_evals: int
+    residual: float
+
+
+@dataclass
+class Result:
+    """What :func:`solve` found. ``x`` and ``y`` are the checked point with the smallest residual.
+
+    ``residual`` is the norm of the gradient mapping there, ``‖z − prox(z − F(z))‖``, and ``converged``
+    says that it is at most ``tol``. That makes the point stationary, which in a convex-concave game is a
+    saddle. ``grad_evals`` counts every call of f, checks included. ``reason`` says why it stopped.
+    """
+
+    x: Any
+    y: Any
+    converged: bool = False
+    residual: float = math.inf
+    grad_evals: int = 0
+    history: list[Record] = field(default_factory=list, repr=False)
+    reason: str = ""
+
+
+class _OutOfBudget(Exception):
+    pass
+
+
+def solve(
+    f: Callable[[Any, Any], Any],
+    x0: Variables,
+    y0: Variables,
+    method: Callable[..., Pair] | None = None,
+    *,
+    constraint: Any = None,
+    dual_constraint: Any = None,
+    tol: float = 1e-6,
+    max_evals: int = 100_000,
+    progress: bool = False,
+) -> Result:
+    """Solve ``min_x max_y f(x, y)``, leaving ``x0`` and ``y0`` unchanged.
+
+    Args:
+        x0, y0: each a tensor or a sequence of tensors; f receives the same.
+        method: a pair class or a ``partial`` of one; the default is :class:`Auto`. If it keeps an
+            average, that is checked as well as the iterate.
+        tol: the residual to reach. It is absolute, so float32 may be too coarse for the default.
+        max_evals: the most calls of f, even in the middle of a nested method's step.
+        progress: show a progress bar.
+
+    >>> result = solve(lambda x, y: (x - 1) @ (y + 2), torch.zeros(1), torch.zeros(1))
+    >>> result.converged, round(result.x.item(), 4), round(result.y.item(), 4)
+    (True, 1.0, -2.0)
+    """
+    tol, max_evals = number("tol", tol), count("max_evals", max_evals)
+    with torch.inference_mode(False), _progress_bar(max_evals) if progress else nullcontext() as bar:
+        x, y = _copy("x0", x0, trainable=True), _copy("y0", y0, trainable=True)
+        given = {"constraint": constraint, "dual_constraint": dual_constraint}
+        game = (method or Auto)(_listed(x), _listed(y), **{k: v for k, v in given.items() if v is not None})
+        game.distributed = False
+        search = _Search(game, f, x, y, tol, max_evals)
+        result = search.result
+        try:
+            search.run(bar)
+        except _OutOfBudget:
+            result.reason = f"max_evals={max_evals} was reached" + _stall_note(result.history)
+        except NonFiniteError as error:
+            result.reason = f"diverged: the {error.player} gradient is not finite"
+    return result
+
+
+class _Search:
+    def __init__(
+        self, game: Pair, f: Callable[[Any, Any], Any], x: Any, y: Any, tol: float, budget: int
+    ) -> None:
+        self.game, self.f, self.x, self.y, self.tol, self.budget = game, f, x, y, tol, budget
+        self.flat = game if isinstance(game, FlatPair) else None
+        self.result, self.reserved = Result(_copy("x0", x), _copy("y0", y)), 0
+
+    def closure(self) -> Any:
+        if self.result.grad_evals >= self.budget - self.reserved:
+            raise _OutOfBudget
+        self.result.grad_evals += 1
+        return self.f(self.x, self.y)
+
+    def run(self, bar: Any) -> None:
+        result = self.result
+        with torch.no_grad():
+            for player in self.game.players:
+                player.collect()
+                player.project(player.params, 0.0)
+        self.check()
+        while not result.reason:
+            try:
+                self.advance()
+            except _OutOfBudget:
+                self.check()
+                if not result.reason:
+                    raise
+            else:
+                self.check()
+            if bar is not None:
+                bar.set_postfix(residual=result.residual, refresh=False)
+                bar.update(result.grad_evals - bar.n)
+
+    def advance(self) -> None:
+        """Step until a check is due. One that costs a call is made only every 5% of the calls so far."""
+        due = self.result.grad_evals + max(8, min(self.result.grad_evals // 20, 200))
+        self.reserved = 2  # for the last check
+        try:
+            while self.result.grad_evals < due:
+                try:
+                    self.game.step(self.closure)
+                except NonFiniteError:
+                    if not (self.flat and self.flat.retreat()):
+                        raise
+                if self.flat and self.flat.known_field():
+                    return
+        finally:
+            self.reserved = 0
+
+    def check(self) -> None:
+        result, known = self.result, self.flat.known_field() if self.flat else None
+        residual = self.measure(known)
+        if self.game.primal.average is not None and self.game.steps and not result.converged:
+            with self.game.averaged():
+                residual = min(residual, self.measure(None))
+        result.history.append(Record(result.grad_evals, residual))
+        if result.converged:
+            result.reason = "converged"
+        elif not math.isfinite(residual) or residual > 1e12 * result.history[0].residual:
+            result.reason = "diverged: the residual grew without bound; the game may have no saddle"
+        elif self.flat:
+            result.reason = self.flat.trouble() or ""
+
+    def measure(self, known: Any) -> float:
+        with inspecting(self.game, self.closure) as flat:
+            point = flat.read()
+            residual = flat.mapping(point, known or flat.field(point), 1.0).norm()
+            if known and residual <= self.tol:  # never take a method's word for it
+                residual = flat.mapping(point, flat.field(point), 1.0).norm()
+        if residual < self.result.residual:
+            self.result.x, self.result.y = _copy("x0", self.x), _copy("y0", self.y)
+            self.result.residual, self.result.converged = residual, residual <= self.tol
+        return residual
+
+
+def _stall_note(history: list[Record]) -> str:
+    early = [record.residual for record in history if record.grad_evals <= history[-1].grad_evals / 2]
+    if early and min(record.residual for record in history) > 0.9 * min(early):
+        return ", with no progress in its second half; the game may have no saddle, or the steps may be wrong for it"
+    return ""
+
+
+def _copy(name: str, variables: Variables, trainable: bool = False) -> Any:
+    if isinstance(variables, (list, tuple)):
+        return [_copy(name, tensor, trainable) for tensor in variables]
+    if not (isinstance(variables, Tensor) and variables.is_floating_point()):
+        kind = getattr(variables, "dtype", type(variables))
+        raise TypeError(f"{name} must be a floating-point tensor or a list of them, got {kind}")
+    return variables.detach().clone().requires_grad_(trainable)
+
+
+def _listed(variables: Any) -> list[Tensor]:
+    return [variables] if isinstance(variables, Tensor) else variables
+
+
+def _progress_bar(total: int) -> Any:
+    from tqdm.auto import tqdm  # importing the library loads only torch
+
+    return tqdm(total=total, unit="call")

@@ -1,0 +1,46 @@
+"""The features that a method can refuse, and how it says so."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any
+
+from torch import Tensor
+
+from .constraints import Penalty
+from .distributed import is_sharded
+from .errors import UnsupportedError
+
+_REASONS = {
+    "base": "a base optimizer: its rule is defined for plain gradient steps. ExtraGradient takes one",
+    "entropy": "entropic steps. Use Simplex() with its Euclidean geometry, or ExtraGradient",
+    "penalty": "a penalty such as L1: it takes sets only",
+    "clipping": "gradient clipping: its step sizes rest on the true gradient",
+    "scheduler": "a scheduler or an lr option: it sets its own step sizes",
+    "sharding": "sharded (FSDP) parameters: it needs each player whole. Use DDP, or an elementwise method",
+}
+
+
+class Support:
+    """Vets the parameter groups of both players, including those added later."""
+
+    def __init__(self, method: str, refused: Collection[str]) -> None:
+        self.method, self.refused = method, frozenset(refused)
+        self.claimed: set[Tensor] = set()
+        self.sharded = False
+
+    def require(self, feature: str) -> None:
+        if feature in self.refused:
+            raise UnsupportedError(f"{self.method} does not support {_REASONS[feature]}")
+
+    def __call__(self, group: dict[str, Any]) -> None:
+        if not self.claimed.isdisjoint(group["params"]):
+            raise ValueError("a tensor was given to both players; primal and dual must not share parameters")
+        if getattr(group["constraint"], "entropic", False):
+            self.require("entropy")
+        if isinstance(group["constraint"], Penalty):
+            self.require("penalty")
+        if any(map(is_sharded, group["params"])):
+            self.require("sharding")
+            self.sharded = True
+        self.claimed.update(group["params"])

@@ -1,0 +1,99 @@
+"""A list of tensors treated as one vector, through torch's multi-tensor kernels."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+def wide_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The dtype for sums and averages: at least float32."""
+    return torch.float64 if dtype == torch.float64 else torch.float32
+
+
+class Vector(list[Tensor]):
+    """Methods that end in an underscore work in place. All accept the empty vector of a frozen player."""
+
+    def clone(self) -> Vector:
+        return Vector([tensor.detach().clone() for tensor in self])
+
+    def plus(self, other: Sequence[Tensor], alpha: float = 1.0) -> Vector:
+        return Vector(torch._foreach_add(self, list(other), alpha=alpha) if self else ())
+
+    def times(self, factor: float | Tensor) -> Vector:
+        return Vector(torch._foreach_mul(self, factor) if self else ())
+
+    def add_(self, other: list[Tensor], alpha: float = 1.0) -> Vector:
+        if self:
+            torch._foreach_add_(self, other, alpha=alpha)
+        return self
+
+    def mul_(self, factor: float | Tensor) -> Vector:
+        if self:
+            torch._foreach_mul_(self, factor)
+        return self
+
+    def copy_(self, other: list[Tensor]) -> Vector:
+        if self:
+            torch._foreach_copy_(self, other)
+        return self
+
+    def lerp_(self, other: list[Tensor], weight: float) -> Vector:
+        """Move ``weight`` of the way to ``other``, whose dtypes may differ from ours."""
+        if self:
+            cast = [end if end.dtype is own.dtype else end.to(own.dtype) for own, end in zip(self, other)]
+            torch._foreach_lerp_(self, cast, weight)
+        return self
+
+    def norm(self) -> Tensor:
+        """The Euclidean norm over all tensors, left on the device. The vector must not be empty."""
+        if len(self) == 1:
+            return torch.linalg.vector_norm(self[0], dtype=wide_dtype(self[0].dtype))
+        norms = torch._foreach_norm([tensor.to(wide_dtype(tensor.dtype)) for tensor in self])
+        return torch.linalg.vector_norm(torch.stack([norm.to(norms[0].device) for norm in norms]))
+
+    def dot(self, other: list[Tensor]) -> Tensor:
+        sums = [product.sum() for product in torch._foreach_mul(self, other)]
+        return sums[0] if len(sums) == 1 else torch.stack([part.to(sums[0].device) for part in sums]).sum()
+
+    def flatten(self) -> Tensor:
+        """All entries as one new 1-D tensor."""
+        flat = torch.cat([tensor.detach().reshape(-1) for tensor in self]) if self else torch.zeros(0)
+        return flat.to(wide_dtype(flat.dtype))
+
+    def unflatten(self, flat: Tensor) -> Vector:
+        """Views of ``flat`` in the shapes of this vector."""
+        pieces = [flat] if len(self) == 1 else flat.split_with_sizes([tensor.numel() for tensor in self])
+        return Vector([piece.view(tensor.shape) for piece, tensor in zip(pieces, self)])
+
+
+class Gradient(Vector):
+    """A player's gradient. ``unused`` holds the positions that the objective did not reach; those are None.
+
+    Autograd may return broadcast or shared tensors, so a gradient is never changed in place.
+    """
+
+    unused: frozenset[int] = frozenset()
+
+    @classmethod
+    def of(cls, grads: Sequence[Tensor | None]) -> Gradient:
+        gradient = cls(grads)  # type: ignore[arg-type]
+        for grad in grads:
+            if grad is None:
+                gradient.unused = frozenset(i for i, other in enumerate(grads) if other is None)
+                break
+        return gradient
+
+    def used(self) -> Vector:
+        return Vector([grad for grad in self if grad is not None]) if self.unused else self
+
+    def with_used(self, replacements: Sequence[Tensor]) -> Gradient:
+        """A gradient with the same gaps and new tensors in the other positions."""
+        rest = iter(replacements)
+        return Gradient.of([None if grad is None else next(rest) for grad in self])
+
+    def filled(self, params: Vector) -> Gradient:
+        """The gradient with zeros in its gaps."""
+        return Gradient([torch.zeros_like(p) if grad is None else grad for p, grad in zip(params, self)])
