@@ -1,0 +1,6 @@
+name: fashion_mnist
+_target_: torch_minimax.recipes.data.idx.load
+dataset: FashionMNIST
+root: null    # null: ~/.cache/torch_minimax, downloading if need be
+epsilon: 0.1
+positive: 9   # the class that dro separates from the rest

@@ -1,0 +1,5 @@
+name: fashion_sample
+_target_: torch_minimax.recipes.data.npz.fashion_sample
+root: null
+epsilon: 0.1
+positive: 9   # the class that dro separates from the rest

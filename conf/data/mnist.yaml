@@ -1,0 +1,6 @@
+name: mnist
+_target_: torch_minimax.recipes.data.idx.load
+dataset: MNIST
+root: null    # null: ~/.cache/torch_minimax, downloading if need be
+epsilon: 0.3
+positive: 9   # the class that dro separates from the rest

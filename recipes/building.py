@@ -1,0 +1,38 @@
+"""Turning config nodes into objects."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import hydra
+from omegaconf import OmegaConf
+
+
+def as_dict(node: Any) -> dict[str, Any]:
+    """A config node in built-in types."""
+    return OmegaConf.to_container(node, resolve=True) if OmegaConf.is_config(node) else dict(node)  # type: ignore[return-value]
+
+
+def parameters_of(spec: Mapping[str, Any]) -> Mapping[str, inspect.Parameter]:
+    """The named parameters of ``spec``'s ``_target_``."""
+    return inspect.signature(_target(spec)).parameters
+
+
+def build(spec: Mapping[str, Any], *args: Any, **offers: Any) -> Any:
+    """Call ``spec``'s ``_target_``, adding those ``offers`` that it names and ``spec`` leaves out or null."""
+    settings = {key: value for key, value in as_dict(spec).items() if key != "_target_"}
+    for key, value in settings.items():
+        if isinstance(value, Mapping) and "_target_" in value:
+            settings[key] = hydra.utils.instantiate(value, _convert_="all")
+    named = parameters_of(spec)
+    settings |= {key: value for key, value in offers.items() if key in named and settings.get(key) is None}
+    return _target(spec)(*args, **settings)
+
+
+def _target(spec: Mapping[str, Any]) -> Any:
+    try:
+        return hydra.utils.get_object(spec["_target_"])
+    except ImportError as error:
+        raise ValueError(f"cannot import _target_={spec['_target_']}: {error.__cause__ or error}") from error

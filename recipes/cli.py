@@ -1,0 +1,70 @@
+"""The ``torch-minimax`` command."""
+
+from __future__ import annotations
+
+import os
+import sys
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+SCALES = ("smoke", "cpu", "paper")
+
+
+def _by_scale(*values: Any, _root_: DictConfig) -> Any:
+    return values[SCALES.index(_root_.scale)]
+
+
+def _experiment_lines() -> str:
+    files = sorted(
+        (resources.files("torch_minimax.conf") / "experiment").iterdir(), key=lambda file: file.name
+    )
+    configs = [
+        OmegaConf.create(file.read_text(encoding="utf-8")) for file in files if file.name.endswith(".yaml")
+    ]
+    return "\n".join(f"  {config.experiment:<22}{config.description}" for config in configs)
+
+
+OmegaConf.register_new_resolver("by_scale", _by_scale, replace=True)
+OmegaConf.register_new_resolver("experiment_lines", _experiment_lines, replace=True)
+OmegaConf.register_new_resolver("sweep_dir", lambda chosen, default: chosen or default, replace=True)
+
+
+def execute(config: DictConfig, job: int | None = None) -> Path:
+    """Run one composed config and return its folder. ``job`` is its number in a sweep."""
+    # Imported here so that --help and a misspelt key answer without loading Lightning or Matplotlib.
+    from .figures import redraw
+    from .run import Run
+
+    if config.redraw:
+        if config.out_dir is None:
+            raise ValueError("redraw=true needs out_dir, the folder of the run to draw again")
+        redraw(Path(config.out_dir))
+        return Path(config.out_dir)
+    with Run(config, job) as run:
+        run.finish(hydra.utils.get_method(config.recipe)(run))
+    return run.folder
+
+
+@hydra.main(config_path="pkg://torch_minimax.conf", config_name="config", version_base="1.3")
+def _app(config: DictConfig) -> None:
+    hydra_config = HydraConfig.get()
+    try:
+        execute(config, hydra_config.job.num if hydra_config.mode == RunMode.MULTIRUN else None)
+    except (ValueError, TypeError, OSError, ImportError, HydraException, OmegaConfBaseException) as error:
+        if os.environ.get("HYDRA_FULL_ERROR") == "1":
+            raise
+        sys.exit(f"torch-minimax: {error}")
+
+
+def main() -> None:
+    # Lets a `_target_` name a module in the working folder; last, so that it shadows no installed package.
+    sys.path.append(os.getcwd())
+    _app()

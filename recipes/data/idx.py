@@ -1,0 +1,128 @@
+"""MNIST and Fashion-MNIST from their IDX files."""
+
+from __future__ import annotations
+
+import gzip
+import hashlib
+import math
+import struct
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from .images import Arrays, ImageData, from_arrays
+
+_FILES = {
+    "train": ("train-images-idx3-ubyte", "train-labels-idx1-ubyte"),
+    "test": ("t10k-images-idx3-ubyte", "t10k-labels-idx1-ubyte"),
+}
+_NAMES = [name for pair in _FILES.values() for name in pair]
+FASHION_CLASSES = [
+    "T-shirt",
+    "trouser",
+    "pullover",
+    "dress",
+    "coat",
+    "sandal",
+    "shirt",
+    "sneaker",
+    "bag",
+    "boot",
+]
+#: The two sets use the same file names, so the MD5 of the test labels' file tells them apart.
+_FINGERPRINTS = {
+    "27ae3e4e09519cfbb04c329615203637": "MNIST",
+    "15d484375f8d13e6eb1aabb0c3f46965": "FashionMNIST",
+}
+
+
+def load(dataset: str, root: str | None = None) -> ImageData:
+    """``dataset`` is torchvision's name for it. It is downloaded only if ``root`` has none of its files."""
+    base = Path("~/.cache/torch_minimax" if root is None else str(root)).expanduser()
+    if root is not None and not base.is_dir():
+        raise FileNotFoundError(f"the data folder does not exist: data.root={base}")
+    raw = base / dataset / "raw"
+    found = [place for place in (raw, base / "raw", base) if any(_find(place, name) for name in _NAMES)]
+    if not found:
+        _download(dataset, base, raw)
+    folder = found[0] if found else raw
+    arrays = read_idx_folder(folder)
+    labels = arrays["test"][1]
+    actual = _FINGERPRINTS.get(
+        hashlib.md5(struct.pack(">II", 2049, len(labels)) + labels.tobytes()).hexdigest()
+    )
+    if actual not in (None, dataset):
+        raise ValueError(f"{folder} holds {actual}, not {dataset}")
+    arrays = {split: (images[:, None], labels) for split, (images, labels) in arrays.items()}
+    return from_arrays(str(folder), arrays, FASHION_CLASSES if dataset == "FashionMNIST" else 10, (0, 255))
+
+
+def read_idx_folder(folder: Path) -> Arrays:
+    paths = {name: path for name in _NAMES if (path := _find(folder, name))}
+    if missing := [name for name in _NAMES if name not in paths]:
+        raise FileNotFoundError(f"{', '.join(missing)} is missing: put it, gzipped or not, in {folder}")
+    arrays = {}
+    for split, (image_file, label_file) in _FILES.items():
+        arrays[split] = images, labels = read_idx(paths[image_file], 3), read_idx(paths[label_file], 1)
+        if len(images) != len(labels):
+            raise ValueError(
+                f"{paths[image_file]} has {len(images)} images but {paths[label_file].name} has {len(labels)} labels"
+            )
+        if len(labels) and labels.max() > 9:
+            raise ValueError(
+                f"{paths[label_file]}: label {labels.max()} is out of range for 10 classes (0 to 9)"
+            )
+    return arrays
+
+
+def read_idx(path: Path, dimensions: int) -> np.ndarray:
+    """Unsigned bytes. Memory follows what the file holds, whatever its header claims."""
+    with path.open("rb") as file:
+        packed = file.read(2) == b"\x1f\x8b"
+    try:
+        with gzip.open(path) if packed else path.open("rb") as file:
+            magic, sizes = file.read(4), file.read(4 * dimensions)
+            if len(magic) == 4 and magic != bytes([0, 0, 8, dimensions]):
+                kinds = {b"\0\0\x08\x01": "labels", b"\0\0\x08\x03": "images"}
+                problem = (
+                    f"holds {kinds[magic]}; are two files swapped?"
+                    if magic in kinds
+                    else "is not an IDX file"
+                )
+                raise ValueError(f"{path} {problem}")
+            if len(sizes) < 4 * dimensions:
+                raise EOFError
+            shape = struct.unpack(f">{dimensions}I", sizes)
+            data, claimed = bytearray(), math.prod(shape)
+            while len(data) <= claimed and (chunk := file.read(1 << 22)):
+                data += chunk
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise ValueError(f"{path} is cut short or damaged; put a whole copy in {path.parent}") from error
+    if len(data) < claimed:
+        raise ValueError(
+            f"{path} is cut short: its header claims {claimed} bytes (shape {shape}) but it holds {len(data)}; "
+            f"put a whole copy in {path.parent}"
+        )
+    if len(data) > claimed:
+        raise ValueError(f"{path} holds more than the {claimed} bytes that its header claims")
+    return np.frombuffer(data, np.uint8).reshape(shape)
+
+
+def _find(folder: Path, name: str) -> Path | None:
+    spellings = [
+        folder / (stem + suffix) for stem in (name, name.replace("-idx", ".idx")) for suffix in ("", ".gz")
+    ]
+    return next((path for path in spellings if path.is_file()), None)
+
+
+def _download(dataset: str, base: Path, raw: Path) -> None:
+    from torchvision import datasets  # slow to import, and rarely needed
+
+    try:
+        getattr(datasets, dataset)(str(base), download=True)
+    except (RuntimeError, OSError) as error:
+        raise OSError(
+            f"{dataset} is not under {base} and could not be downloaded ({str(error).splitlines()[0]}) "
+            f"Put {', '.join(_NAMES)}, gzipped or not, in {raw}"
+        ) from error

@@ -1,0 +1,119 @@
+"""An image data set held as tensors, and the checks that every source passes through."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_minimax.errors import count
+
+#: Images (N x C x H x W) and labels as read, by split name.
+Arrays = dict[str, tuple[np.ndarray, np.ndarray]]
+
+
+class Split(NamedTuple):
+    """Float images in [0, 1], N x C x H x W, and their labels."""
+
+    images: Tensor
+    labels: Tensor
+
+    def take(self, index: Tensor | slice) -> Split:
+        return Split(self.images[index], self.labels[index])
+
+    def first(self, size: int | None) -> Split:
+        return self.take(slice(size))
+
+    def to(self, device: torch.device) -> Split:
+        return Split(self.images.to(device), self.labels.to(device))
+
+    def divide(self, size: int) -> tuple[Split, Split]:
+        """``size`` examples and the rest, in a shuffled order that is the same for every seed."""
+        order = torch.randperm(len(self.labels), generator=torch.Generator().manual_seed(0))
+        return self.take(order[:size]), self.take(order[size:])
+
+
+@dataclass
+class ImageData:
+    train: Split
+    test: Split
+    classes: list[str]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.train.images.shape[1:])
+
+    def hold_out(self, size: int, train_size: int | None) -> tuple[Split, Split]:
+        """Up to ``train_size`` training examples, and up to ``size`` others (a tenth at most) to watch."""
+        held_out, rest = self.train.divide(max(1, min(count("held_out", size), len(self.train.labels) // 10)))
+        return rest.first(None if train_size is None else count("train_size", train_size)), held_out
+
+
+def from_arrays(
+    source: str,
+    arrays: Arrays,
+    classes: Sequence[str] | int | None,
+    pixel_range: Sequence[float] | None = None,
+) -> ImageData:
+    """Check and convert what a reader found. Without a test split, a fifth of the images becomes one."""
+    splits = {
+        name: Split(
+            _pixels(f"{source}: the {name}", images, pixel_range), _labels(f"{source}: the {name}", labels)
+        )
+        for name, (images, labels) in arrays.items()
+    }
+    if classes is None:
+        classes = int(splits["train"].labels.max()) + 1
+        if classes > len(splits["train"].labels):
+            raise ValueError(f"{source}: label {classes - 1} is out of range; number the classes from 0")
+    names = [str(label) for label in range(classes)] if isinstance(classes, int) else list(classes)
+    for name, (images, labels) in splits.items():
+        if len(images) != len(labels):
+            raise ValueError(f"{source}: the {name} split has {len(images)} images but {len(labels)} labels")
+        if len(wrong := ((labels < 0) | (labels >= len(names))).nonzero()):
+            raise ValueError(
+                f"{source}: {name} label {labels[wrong[0]].item()} at position {wrong[0].item()} "
+                f"is out of range for {len(names)} classes (0 to {len(names) - 1})"
+            )
+        if images.shape[1:] != splits["train"].images.shape[1:]:
+            shapes = [tuple(split.images.shape[1:]) for split in splits.values()]
+            raise ValueError(f"{source}: train and test images differ in shape: {shapes[0]} and {shapes[1]}")
+    if len(names) < 2 or len(splits["train"].labels) < 3:
+        raise ValueError(f"{source}: training needs at least 2 classes and 3 images")
+    if "test" not in splits:
+        splits["test"], splits["train"] = splits["train"].divide(max(1, len(splits["train"].labels) // 5))
+    return ImageData(splits["train"], splits["test"], names)
+
+
+def _pixels(subject: str, images: np.ndarray, pixel_range: Sequence[float] | None) -> Tensor:
+    if images.dtype.kind not in "buif" or not images.size:
+        raise ValueError(
+            f"{subject} images must be a non-empty array of numbers, got {images.dtype} {images.shape}"
+        )
+    low, high = pixel_range or (0, 255 if images.dtype.kind in "ui" else 1)
+    if not (low < high and low <= images.min() and images.max() <= high):
+        raise ValueError(
+            f"{subject} pixels span [{images.min():g}, {images.max():g}], outside the stated range "
+            f"[{low:g}, {high:g}]; set data.range=[low,high] to the range they have"
+        )
+    if pixel_range is None and high == 255 and images.max() == 1:
+        raise ValueError(f"{subject} pixels are integers of at most 1; set data.range to [0,1] or [0,255]")
+    return torch.from_numpy(images.astype(np.float32, order="C")).sub_(low).div_(high - low)
+
+
+def _labels(subject: str, labels: np.ndarray) -> Tensor:
+    if labels.ndim == 2 and labels.shape[1] == 1:
+        labels = labels[:, 0]
+    if (
+        labels.ndim != 1
+        or labels.dtype.kind not in "buif"
+        or not np.all(np.isfinite(labels) & (labels % 1 == 0))
+    ):
+        raise ValueError(
+            f"{subject} labels must be one whole number per image, got {labels.dtype} {labels.shape}"
+        )
+    return torch.from_numpy(labels.astype(np.int64))

@@ -1,0 +1,73 @@
+"""Accuracy, clean and under attack."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+import torch_minimax as tm
+from torch_minimax.attacks import eval_mode
+from torch_minimax.errors import count
+
+from .data.images import Split
+
+Attack = Callable[[nn.Module, Tensor, Tensor], Tensor]
+_BATCH = 250
+
+
+def accuracy(model: nn.Module, split: Split, attack: Attack | None = None, seed: int = 0) -> float:
+    """The share classified correctly. Ranks divide the batches, so each image counts once, with the same seed."""
+    device = next(model.parameters()).device
+    rank, ranks = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
+    correct = torch.zeros((), dtype=torch.long, device=device)
+    with eval_mode(model), torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
+        for start in range(0, len(split.labels), _BATCH)[rank::ranks]:
+            torch.manual_seed(seed + start)
+            images, labels = split.take(slice(start, start + _BATCH)).to(device)
+            attacked = images if attack is None else attack(model, images, labels)
+            with torch.no_grad():
+                correct += (model(attacked).argmax(dim=1) == labels).sum()
+    if ranks > 1:
+        dist.all_reduce(correct)
+    return correct.item() / len(split.labels)
+
+
+def pgd(epsilon: float, norm: str, steps: int = 50, restarts: int = 1) -> Attack:
+    # Short steps stall on a network that has learnt to threshold its pixels, and would flatter it.
+    step_size = epsilon * max(0.25, 2.5 / count("steps", steps))
+    return tm.PGD(epsilon, steps, step_size, norm=norm, restarts=restarts, early_stop=True)
+
+
+def autoattack(
+    epsilon: float, norm: str, attacks: Sequence[str] | None = None, queries: int = 5000
+) -> Attack:
+    """AutoAttack (Croce and Hein, 2020): the standard version, or just ``attacks`` with one run each."""
+    try:
+        from pyautoattack import AutoAttack
+    except ImportError as error:
+        raise ImportError(
+            'this evaluation needs pyautoattack: in the checkout, pip install ".[autoattack]"'
+        ) from error
+
+    def attack(model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
+        suite = AutoAttack(
+            model,
+            attacks=attacks and list(attacks),
+            version="custom" if attacks else "standard",
+            norm={"linf": "Linf", "l2": "L2"}[norm],
+            eps=epsilon,
+            device=images.device,
+            seed=int(torch.randint(2**31, ())),
+        )
+        suite.apgd.n_restarts, suite.square.n_queries = 1, queries
+        with torch.no_grad():
+            classes = model(images[:1]).shape[1]
+        suite.apgd_targeted.n_target_classes = suite.fab.n_target_classes = min(9, classes - 1)
+        if classes < 4:  # the targeted loss compares the four largest logits
+            suite.attacks_to_run = [name for name in suite.attacks_to_run if name != "apgd-t"]
+        return suite.run_standard_evaluation(images, labels, batch_size=len(images))[0] if epsilon else images
+
+    return attack

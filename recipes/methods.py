@@ -1,0 +1,97 @@
+"""The methods that an experiment compares, from its config."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from importlib import resources
+from typing import Any
+
+from omegaconf import OmegaConf
+
+import torch_minimax as tm
+
+from .building import as_dict, build, parameters_of
+
+
+@dataclass(frozen=True)
+class Method:
+    """A name, and a ``_target_`` with its settings. Those left out or null are the experiment's to fill."""
+
+    name: str
+    spec: dict[str, Any]
+
+    def pair(
+        self, primal: Any, dual: Any, offers: Mapping[str, Any] | None = None, **options: Any
+    ) -> tm.Pair:
+        """``offers`` go to a target that names them; ``options`` go to any, unless the spec has its own."""
+        spec = dict(self.spec)
+        if wrapper := spec.pop("wrapper", None):
+            return build(wrapper, replace(self, spec=spec).pair(primal, dual, offers, **options))
+        return build(
+            {k: v for k, v in options.items() if v is not None} | spec, primal, dual, **(offers or {})
+        )
+
+    def lacks(self, setting: str) -> bool:
+        """Whether the target takes ``setting`` and the spec leaves it open."""
+        return setting in parameters_of(self.spec) and self.spec.get(setting) is None
+
+    def refuses(self, feature: str) -> bool:
+        from hydra.utils import get_object
+
+        return feature in getattr(get_object(self.spec["_target_"]), "refuses", ())
+
+    def with_settings(self, **settings: Any) -> Method:
+        return replace(self, spec=self.spec | settings)
+
+    def tuned(self, grid: Mapping[str, Sequence[Any]], score: Callable[[Method], Any]) -> Method:
+        """The candidate with the lowest score, over the grid of those settings that are open."""
+        keys = [key for key in grid if self.lacks(key)]
+        candidates = [
+            self.with_settings(**dict(zip(keys, values)))
+            for values in itertools.product(*map(grid.get, keys))
+        ]  # type: ignore[arg-type]
+        return min(candidates, key=score) if len(candidates) > 1 else candidates[0]
+
+    def step_sizes(self) -> dict[str, float]:
+        return {key: self.spec[key] for key in ("lr", "dual_lr") if self.spec.get(key) is not None}
+
+
+def method_names(value: Any) -> list[str]:
+    """One name, a list of them, or null."""
+    return [] if value is None else list(map(str, value)) if OmegaConf.is_list(value) else [str(value)]
+
+
+def catalogue() -> dict[str, dict[str, Any]]:
+    """The configs in conf/algorithm, by name."""
+    files = (resources.files("torch_minimax.conf") / "algorithm").iterdir()
+    specs = [
+        as_dict(OmegaConf.create(file.read_text(encoding="utf-8")))
+        for file in files
+        if file.name.endswith(".yaml")
+    ]
+    return {spec.pop("name"): spec for spec in specs}
+
+
+def chosen_methods(config: Any) -> list[Method]:
+    """Those that ``method`` names, from ``methods`` or else the catalogue, and ``algorithm`` if it is set."""
+    known, own = catalogue(), as_dict(config.methods)
+    specs = {}
+    for name in method_names(config.method):
+        entry = dict(own.get(name) or {})
+        source = entry.pop("algorithm", name)
+        if source not in known and "_target_" not in entry:
+            raise ValueError(f"unknown method {source!r}; choose from {', '.join(sorted({*own, *known}))}")
+        specs[name] = entry if "_target_" in entry else known[source] | entry
+    if config.get("algorithm"):
+        extra = as_dict(config.algorithm)
+        if "_target_" not in extra:
+            raise ValueError("algorithm needs a name, as in algorithm=extragradient, or a _target_")
+        name = extra.pop("name", None) or extra["_target_"].rpartition(".")[2]
+        specs[name] = extra | {
+            key: value for key, value in specs.get(name, {}).items() if extra.get(key) is None
+        }
+    if not specs:
+        raise ValueError("method names nothing to run")
+    return [Method(name, spec) for name, spec in specs.items()]

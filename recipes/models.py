@@ -1,0 +1,123 @@
+"""The recipes' classifiers, and saving and loading a trained one."""
+
+from __future__ import annotations
+
+import json
+import pickle
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from .building import build
+
+MODEL_FORMAT = 1
+
+
+def _classifier(
+    features: list[nn.Module], in_channels: int, size: Sequence[int], hidden: int, classes: int
+) -> nn.Module:
+    try:
+        width = nn.Sequential(*features)(torch.zeros(1, in_channels, *size)).numel()
+    except RuntimeError as error:
+        raise ValueError(f"images of size {tuple(size)} are too small for this model") from error
+    return nn.Sequential(
+        *features, nn.Flatten(), nn.Linear(width, hidden), nn.ReLU(True), nn.Linear(hidden, classes)
+    )
+
+
+def small(in_channels: int = 1, image_size: Sequence[int] = (28, 28), num_classes: int = 10) -> nn.Module:
+    """Two strided convolutions and 100 hidden units."""
+    features = [nn.Conv2d(in_channels, 16, 4, 2, 1), nn.ReLU(True), nn.Conv2d(16, 32, 4, 2, 1), nn.ReLU(True)]
+    return _classifier(features, in_channels, image_size, 100, num_classes)
+
+
+def deep(in_channels: int = 1, image_size: Sequence[int] = (28, 28), num_classes: int = 10) -> nn.Module:
+    """:func:`small` with a 3 x 3 convolution in the middle and 200 hidden units."""
+    convolutions = nn.Conv2d(in_channels, 16, 4, 2, 1), nn.Conv2d(16, 32, 3, 1, 1), nn.Conv2d(32, 32, 4, 2, 1)
+    features = [layer for convolution in convolutions for layer in (convolution, nn.ReLU(True))]
+    return _classifier(features, in_channels, image_size, 200, num_classes)
+
+
+def lenet(in_channels: int = 1, image_size: Sequence[int] = (28, 28), num_classes: int = 10) -> nn.Module:
+    """The finite-max papers' network. Pooling before ReLU gives the same function for less work."""
+    convolutions = nn.Conv2d(in_channels, 20, 5), nn.Conv2d(20, 50, 5)
+    features = [
+        layer for convolution in convolutions for layer in (convolution, nn.MaxPool2d(2), nn.ReLU(True))
+    ]
+    return _classifier(features, in_channels, image_size, 500, num_classes)
+
+
+def build_network(spec: dict[str, Any], shape: Sequence[int], num_classes: int) -> Any:
+    """Call ``spec``'s target, with ``in_channels``, ``image_size`` and ``num_classes`` if it names them."""
+    return build(spec, in_channels=shape[0], image_size=tuple(shape[1:]), num_classes=num_classes)
+
+
+def build_classifier(spec: dict[str, Any], shape: Sequence[int], num_classes: int) -> nn.Module:
+    """The classifier that ``spec`` names, checked against the data's shape and classes."""
+    model = build_network(spec, shape, num_classes)
+    if not isinstance(model, nn.Module):
+        raise ValueError(
+            f"model._target_={spec['_target_']} must build a torch.nn.Module, got {type(model).__name__}"
+        )
+    try:
+        with torch.no_grad():
+            found = tuple(model.eval()(torch.zeros(2, *shape)).shape)
+    except RuntimeError as error:
+        raise ValueError(f"the model does not accept images of shape {tuple(shape)}: {error}") from error
+    if len(found) != 2 or found[1] < num_classes:
+        raise ValueError(
+            f"the model returns shape {found} for 2 images, but the data has {num_classes} classes"
+        )
+    return model.train()
+
+
+def model_record(
+    model: nn.Module, spec: dict[str, Any], shape: Sequence[int], num_classes: int
+) -> dict[str, Any]:
+    """What :func:`load_model` reads: tensors and primitives only."""
+    weights = {name: tensor.cpu().contiguous() for name, tensor in model.state_dict().items()}
+    return {
+        "format": MODEL_FORMAT,
+        "model": spec,
+        "shape": list(shape),
+        "num_classes": num_classes,
+        "weights": weights,
+    }
+
+
+def read_weights_only(path: Path) -> Any:
+    try:
+        return torch.load(path, map_location="cpu", weights_only=True)
+    except (RuntimeError, EOFError, OSError, pickle.UnpicklingError) as error:
+        raise ValueError(
+            f"cannot read {path}: it is cut short or is not a checkpoint ({type(error).__name__})"
+        ) from error
+
+
+def load_model(out_dir: str | Path, method: str | None = None) -> nn.Module:
+    """The network that a finished run trained, on the CPU in eval mode. Classifiers take N x C x H x W in [0, 1].
+
+    ``method`` defaults to the run's first. The file is read with ``weights_only=True``, but the model's
+    ``_target_`` is imported and called, so load only folders you trust.
+    """
+    folder = Path(out_dir)
+    saved = sorted(path.stem for path in (folder / "models").glob("*.pt"))
+    if not saved:
+        raise FileNotFoundError(
+            f"{folder} holds no trained model; finish an interrupted run with resume=true"
+        )
+    if method is None:
+        summary = folder / "summary.json"
+        method = next(iter(json.loads(summary.read_text())["results"])) if summary.exists() else saved[0]
+    if method not in saved:
+        raise ValueError(f"{folder} has no model for {method!r}; it has {', '.join(saved)}")
+    record = read_weights_only(folder / "models" / f"{method}.pt")
+    if record["format"] != MODEL_FORMAT:
+        raise ValueError(f"the model has format {record['format']}; this release reads format {MODEL_FORMAT}")
+    with torch.random.fork_rng(devices=[]):
+        model = build_network(record["model"], record["shape"], record["num_classes"])
+    model.load_state_dict(record["weights"])
+    return model.eval()

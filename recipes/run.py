@@ -1,0 +1,191 @@
+"""A run's folder and what goes in it."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from datetime import datetime
+from pathlib import Path
+from typing import IO, Any
+
+import torch
+from omegaconf import DictConfig, OmegaConf
+from torch.utils.tensorboard import SummaryWriter
+
+from torch_minimax.errors import count
+
+from .figures import Figure, files_of
+
+Results = dict[str, dict[str, Any]]
+
+#: How Lightning's worker processes, which run the command again, learn the folder that rank 0 chose.
+_FOLDER_VARIABLE = "TORCH_MINIMAX_RUN_FOLDER"
+#: Keys that may differ between a run and its resumption.
+_FREE_ON_RESUME = (
+    "out_dir",
+    "resume",
+    "overwrite",
+    "trainer",
+    "eval",
+    "epochs",
+    "baselines",
+    "progress",
+    "data.root",
+)
+
+
+class Run:
+    """Claims a folder for ``config``, and writes logs, figures and the summary there from rank 0."""
+
+    def __init__(self, config: DictConfig, job: int | None = None) -> None:
+        OmegaConf.resolve(config)
+        count("seed", config.seed, 0)
+        self.config, self.seed = config, config.seed
+        self.is_main = int(os.environ.get("RANK", os.environ.get("LOCAL_RANK", 0))) == 0
+        self._writers: dict[str, SummaryWriter] = {}
+        self._claimed = False
+        if not self.is_main and _FOLDER_VARIABLE in os.environ:
+            self._folder = Path(os.environ[_FOLDER_VARIABLE])
+            return
+        if job is not None and config.get("trainer") and config.trainer.devices != 1:
+            raise ValueError("a sweep (-m) runs on one device: start each multi-device run on its own")
+        self._folder = _choose_folder(config, job)
+        if self.is_main:
+            self._require_usable()
+
+    @property
+    def folder(self) -> Path:
+        """The run's folder. Its first use creates it, so a run that fails its checks changes nothing."""
+        if self.is_main and not self._claimed:
+            self._claimed = True
+            if self.config.overwrite and not self.config.resume:
+                self._clear()
+            with atomic_write(self._folder / "config.yaml") as file:
+                file.write(OmegaConf.to_yaml(self.config).encode())
+            os.environ[_FOLDER_VARIABLE] = str(self._folder.resolve())
+        return self._folder
+
+    def _require_usable(self) -> None:
+        saved = self._folder / "config.yaml"
+        if self._folder.exists() and not self._folder.is_dir():
+            raise ValueError(f"out_dir={self._folder} is a file, not a folder")
+        if self.config.resume and saved.exists():
+            before, now = _flattened(OmegaConf.load(saved)), _flattened(self.config)
+            changed = [key for key in before if key in now and before[key] != now[key]]
+            if changed := [key for key in changed if not key.startswith(_FREE_ON_RESUME)]:
+                was = ", ".join(f"{key}={before[key]} (now {now[key]})" for key in changed[:5])
+                raise ValueError(f"cannot resume {self._folder} with other settings: it ran with {was}")
+            if (self._folder / "summary.json").exists() and not (self._folder / "checkpoints").exists():
+                raise ValueError(
+                    f"{self._folder} holds a finished run without checkpoints; there is nothing to resume"
+                )
+        elif not self.config.overwrite and (saved.exists() or (self._folder / "summary.json").exists()):
+            raise ValueError(
+                f"{self._folder} already holds a run: choose another out_dir, or pass resume=true or overwrite=true"
+            )
+
+    def _clear(self) -> None:
+        for name in ("checkpoints", "models", "tensorboard"):
+            shutil.rmtree(self._folder / name, ignore_errors=True)
+        for path in [*files_of(self._folder), self._folder / "summary.json"]:
+            path.unlink(missing_ok=True)
+
+    def seeds(self) -> range:
+        """``seeds`` consecutive seeds from ``seed``."""
+        return range(self.seed, self.seed + count("seeds", self.config.get("seeds", 1)))
+
+    def say(self, message: str) -> None:
+        if self.is_main:
+            print(message, flush=True)
+
+    def log(self, name: str, step: int, scalars: Mapping[str, float]) -> None:
+        """Write to the TensorBoard run ``name``."""
+        if self.is_main:
+            if name not in self._writers:
+                self._writers[name] = SummaryWriter(str(self.folder / "tensorboard" / name))
+            for key, value in scalars.items():
+                self._writers[name].add_scalar(key, value, step)
+
+    def figure(self, name: str, figure: Figure) -> None:
+        if self.is_main:
+            figure.save(self.folder, name)
+
+    def finish(self, results: Results) -> None:
+        if self.is_main:
+            summary = {
+                "experiment": self.config.experiment,
+                "seed": self.seed,
+                "results": _json_safe(results),
+            }
+            with atomic_write(self.folder / "summary.json") as file:
+                file.write(json.dumps(summary, indent=2, allow_nan=False).encode())
+            self.say(f"\n{format_table(summary['results'])}\n\nResults are in {self.folder}")
+
+    def __enter__(self) -> Run:
+        torch.manual_seed(self.seed)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        os.environ.pop(_FOLDER_VARIABLE, None)
+        for writer in self._writers.values():
+            writer.close()
+
+
+@contextmanager
+def atomic_write(path: Path) -> Iterator[IO[bytes]]:
+    """``path`` keeps its old contents until the new ones are whole and on disk."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(path.name + ".partial")
+    with partial.open("wb") as file:
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+    partial.replace(path)
+
+
+def format_table(results: Results) -> str:
+    """Metrics down the side and methods across the top."""
+
+    def cell(value: Any) -> str:
+        return "-" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+
+    metrics = dict.fromkeys(metric for row in results.values() for metric in row)
+    rows = [
+        ["", *results],
+        *([metric, *(cell(row.get(metric)) for row in results.values())] for metric in metrics),
+    ]
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    )
+
+
+def _choose_folder(config: DictConfig, job: int | None) -> Path:
+    if job is not None:
+        from hydra.core.hydra_config import HydraConfig
+
+        return Path(config.out_dir or HydraConfig.get().sweep.dir).expanduser() / str(job)
+    if config.out_dir is not None:
+        return Path(str(config.out_dir)).expanduser()
+    parent = Path("runs", config.experiment)
+    if not config.resume:
+        return parent / datetime.now().strftime("%Y-%m-%d_%H-%M-%S_%f")[:-3]
+    if not (earlier := sorted(parent.glob("*/config.yaml"))):
+        raise ValueError(f"resume=true found no run under {parent}; pass the run's out_dir")
+    return earlier[-1].parent
+
+
+def _flattened(config: Any, prefix: str = "") -> dict[str, Any]:
+    if not isinstance(config, DictConfig):
+        return {prefix[:-1]: config}
+    return {k: v for key, value in config.items() for k, v in _flattened(value, f"{prefix}{key!s}.").items()}
+
+
+def _json_safe(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _json_safe(item) for key, item in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value

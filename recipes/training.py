@@ -1,0 +1,198 @@
+"""What the recipes that train networks share: the trainer, batches, checkpoints and bookkeeping."""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import lightning.pytorch as pl
+import numpy as np
+import torch
+from lightning.fabric.utilities.warnings import PossibleUserWarning
+from lightning.pytorch.callbacks import Checkpoint, TQDMProgressBar
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
+from torch import Tensor, nn
+
+import torch_minimax as tm
+from torch_minimax.errors import count
+from torch_minimax.lightning import MinimaxModule
+
+from .building import as_dict
+from .data.images import ImageData, Split
+from .models import model_record, read_weights_only
+from .run import Run, atomic_write
+
+
+class Batches:
+    """Shuffled (indices, images, labels) straight from tensors on the device; each rank takes a share of each.
+
+    The order depends on the seed and the epoch only, so it is the same for every method and after a resume.
+    """
+
+    def __init__(self, module: ImageGame) -> None:
+        self.module, self.split = module, module.train_split.to(module.device)
+        self.count = math.ceil(len(self.split.labels) / count("batch_size", module.config.batch_size))
+        if len(self.split.labels) // self.count < module.trainer.world_size:
+            raise ValueError("batch_size is shared between the devices, so it must be at least their number")
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        trainer = self.module.trainer
+        generator = torch.Generator().manual_seed(derived_seed(self.module.seed, trainer.current_epoch))
+        order = torch.randperm(len(self.split.labels), generator=generator).to(self.module.device)
+        for batch in order.tensor_split(self.count):
+            indices = batch[trainer.global_rank :: trainer.world_size]
+            yield indices, self.split.images.index_select(0, indices), self.split.labels[indices]
+
+
+class ImageGame(MinimaxModule):
+    """Trains on a split held in memory, and keeps a record of each epoch that survives a resume."""
+
+    def __init__(self, run: Run, train_split: Split, seed: int) -> None:
+        super().__init__()
+        self.run, self.config, self.train_split, self.seed = run, run.config, train_split, seed
+        self.history: list[dict[str, float]] = []
+        #: Images that this rank has sent forward and backward.
+        self.images_passed = 0
+        self.diverged = False
+        self._clock, self._objectives = 0.0, []  # type: float, list[Tensor]
+
+    def measure(self) -> dict[str, float]:
+        """Metrics for the epoch that just ended. The time this takes does not count as training."""
+        return {}
+
+    def train_dataloader(self) -> Batches:
+        return Batches(self)
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        return batch
+
+    def on_train_start(self) -> None:
+        self.total_steps = int(self.trainer.estimated_stepping_batches)
+
+    def on_train_epoch_start(self) -> None:
+        torch.manual_seed(derived_seed(self.seed, self.current_epoch, self.global_rank))
+        self._clock, self._objectives, self.images_passed = time.perf_counter(), [], 0
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        self._objectives.append(outputs["loss"])
+
+    def on_train_epoch_end(self) -> None:
+        # Lightning divides the value it hands back by the number of accumulated batches.
+        objective = torch.stack(self._objectives).float().mean().item() * self.trainer.accumulate_grad_batches
+        seconds, before = time.perf_counter() - self._clock, self.history[-1] if self.history else {}
+        passed = self.trainer.strategy.reduce(
+            torch.tensor(self.images_passed, device=self.device), reduce_op="sum"
+        )
+        record = {
+            "epoch": self.current_epoch + 1,
+            "step": self.global_step,
+            "grad_evals": self.game.grad_evals,
+            "train_seconds": before.get("train_seconds", 0.0) + seconds,
+            "passes": before.get("passes", 0.0) + int(passed) / len(self.train_split.labels),
+            "train_loss": objective,
+        }
+        measured = self.measure()
+        self.history.append(record | measured)
+        self.log_dict(measured | {"train_loss": objective}, prog_bar=True)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["history"] = self.history
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.history = checkpoint["history"]
+
+    def totals(self) -> dict[str, Any]:
+        last = self.history[-1] if self.history else {}
+        return {key: last.get(key, 0.0) for key in ("train_seconds", "passes")} | {"diverged": self.diverged}
+
+
+class _SafeFiles(TorchCheckpointIO):
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        with atomic_write(Path(path)) as file:
+            torch.save(checkpoint, file)
+
+    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        return read_weights_only(Path(path))
+
+
+class _EveryEpoch(Checkpoint):
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        trainer.save_checkpoint(self.path, weights_only=False)
+
+
+def fit(module: ImageGame, name: str) -> None:
+    """Train ``module``, from its checkpoint if resuming. It ends on its device, marked if it diverged."""
+    run, config = module.run, module.config
+    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
+    epochs, settings = count("epochs", config.epochs), as_dict(config.trainer)
+    checkpoint = run.folder / "checkpoints" / f"{name}.ckpt"
+    resume = config.resume and checkpoint.exists()
+    run.say(
+        f"{name}: "
+        + ("resuming" if resume else "no checkpoint yet, so starting afresh" if config.resume else "training")
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PossibleUserWarning)
+        warnings.filterwarnings("ignore", ".*LeafSpec")
+        try:
+            trainer = pl.Trainer(
+                max_epochs=epochs,
+                logger=TensorBoardLogger(
+                    run.folder / "tensorboard", name=name, version="", default_hp_metric=False
+                ),
+                callbacks=[
+                    _EveryEpoch(checkpoint),
+                    *([TQDMProgressBar(refresh_rate=20)] if config.progress else []),
+                ],
+                plugins=[_SafeFiles()],
+                enable_progress_bar=config.progress,
+                enable_model_summary=False,
+                use_distributed_sampler=False,
+                **settings,
+            )
+            trainer.fit(module, ckpt_path=checkpoint if resume else None)
+        except MisconfigurationException as error:
+            raise ValueError(f"trainer: {error}") from error
+        except tm.NonFiniteError as error:
+            module.diverged = True
+            run.say(f"\n{name} diverged: {error}")
+        except SIGTERMException:
+            run.say(f"\nStopped. Go on from the last epoch with: resume=true out_dir={run.folder}")
+            raise SystemExit(143) from None
+    module.to(trainer.strategy.root_device).eval()
+
+
+def save_model(run: Run, name: str, model: nn.Module, spec: Any, data: ImageData) -> None:
+    if run.is_main:
+        with atomic_write(run.folder / "models" / f"{name}.pt") as file:
+            torch.save(model_record(model, as_dict(spec), data.shape, len(data.classes)), file)
+
+
+def derived_seed(*parts: int) -> int:
+    return int(np.random.SeedSequence([len(parts), *parts]).generate_state(1)[0])
+
+
+def triangle(progress: float, peak: float) -> float:
+    """Rises linearly from 0 to 1 at ``peak``, then falls to 0 at the end of training."""
+    return max(0.0, min(progress / peak, (1 - progress) / (1 - peak)))
+
+
+def ramp(progress: float, length: float) -> float:
+    return min(1.0, progress / length) if length else 1.0
+
+
+def prepared(model: nn.Module, config: Any) -> nn.Module:
+    return model.to(memory_format=torch.channels_last) if config.channels_last else model  # type: ignore[call-overload]
