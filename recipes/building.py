@@ -17,7 +17,7 @@ def as_dict(node: Any) -> dict[str, Any]:
 
 def parameters_of(spec: Mapping[str, Any]) -> Mapping[str, inspect.Parameter]:
     """The named parameters of ``spec``'s ``_target_``."""
-    return inspect.signature(_target(spec)).parameters
+    return inspect.signature(target_of(spec)).parameters
 
 
 def build(spec: Mapping[str, Any], *args: Any, **offers: Any) -> Any:
@@ -28,10 +28,10 @@ def build(spec: Mapping[str, Any], *args: Any, **offers: Any) -> Any:
             settings[key] = hydra.utils.instantiate(value, _convert_="all")
     named = parameters_of(spec)
     settings |= {key: value for key, value in offers.items() if key in named and settings.get(key) is None}
-    return _target(spec)(*args, **settings)
+    return target_of(spec)(*args, **settings)
 
 
-def _target(spec: Mapping[str, Any]) -> Any:
+def target_of(spec: Mapping[str, Any]) -> Any:
     try:
         return hydra.utils.get_object(spec["_target_"])
     except ImportError as error:

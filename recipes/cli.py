@@ -19,7 +19,8 @@ SCALES = ("smoke", "cpu", "paper")
 
 
 def _by_scale(*values: Any, _root_: DictConfig) -> Any:
-    return values[SCALES.index(_root_.scale)]
+    value = values[SCALES.index(_root_.scale)]
+    return OmegaConf.create(value) if isinstance(value, list) else value
 
 
 def _experiment_lines() -> str:

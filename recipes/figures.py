@@ -40,6 +40,7 @@ _COLOURS = {
     _GREY: ("natural", "lower bound"),
     "#000000": ("auto",),
 }
+_DASHES = ("-", "--", ":", "-.", (0, (7, 3)), (0, (4, 1, 1, 1, 1, 1)))
 _SPARE = ("#17becf", "#e7298a", "#66a61e", "#393b79", "#ad494a", "#bd9e39", "#7f3c8d")
 
 
@@ -79,6 +80,8 @@ class Panel:
     path: bool = False
     markers: bool = False
     ylim: tuple[float | None, float | None] = (None, None)
+    #: Set in a fixed-width font below the axes.
+    text: str = ""
 
 
 class Curves(Figure):
@@ -155,14 +158,20 @@ def _draw_curves(rows: list[dict[str, str]], layout: dict[str, Any]) -> mpl.Figu
     for row in rows:
         series[row["panel"]][row["method"]][row["seed"]].append((float(row["x"]), float(row["y"])))
     columns = min(layout["columns"], len(layout["panels"]))
+    lines = max(len(settings["text"].splitlines()) for settings in layout["panels"].values())
     height = math.ceil(len(layout["panels"]) / columns)
-    figure = mpl.Figure(figsize=(max(4.2 * columns, 6.5), 3.2 * height + 1.1), layout="constrained")
+    figure = mpl.Figure(
+        figsize=(max(4.2 * columns, 6.5), (3.2 + 0.13 * lines) * height + 1.1), layout="constrained"
+    )
     legend, styles = {}, _styles(dict.fromkeys(row["method"] for row in rows))
     for position, (key, settings) in enumerate(layout["panels"].items(), 1):
         panel, axes = Panel(**settings), figure.add_subplot(height, columns, position)
         axes.set(xlabel=panel.xlabel, ylabel=panel.ylabel, xscale=panel.xscale, yscale=panel.yscale)
         axes.set_title(panel.title, fontsize=10)
         axes.grid(alpha=0.25)
+        if panel.text:
+            below = {"xycoords": "axes fraction", "textcoords": "offset points", "va": "top"}
+            axes.annotate(panel.text, (0.05, 0), (0, -40), family="monospace", fontsize=7.5, **below)
         for method, seeds in series[key].items():
             legend[method] = _draw_method(axes, panel, list(seeds.values()), styles[method])
         axes.set_ylim(*panel.ylim)
@@ -185,7 +194,7 @@ def _styles(methods: Iterable[str]) -> dict[str, dict[str, Any]]:
     for method in methods:
         shade = colour(method.split(" [")[0])
         earlier = sum(style["color"] == shade for style in styles.values()) + (method == "lower bound")
-        styles[method] = {"color": shade, "linestyle": ("-", "--", ":", "-.")[earlier % 4], "linewidth": 1.5}
+        styles[method] = {"color": shade, "linestyle": _DASHES[earlier % len(_DASHES)], "linewidth": 1.5}
     return styles
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from importlib import resources
 from typing import Any
@@ -12,7 +12,7 @@ from omegaconf import OmegaConf
 
 import torch_minimax as tm
 
-from .building import as_dict, build, parameters_of
+from .building import as_dict, build, parameters_of, target_of
 
 
 @dataclass(frozen=True)
@@ -38,21 +38,24 @@ class Method:
         return setting in parameters_of(self.spec) and self.spec.get(setting) is None
 
     def refuses(self, feature: str) -> bool:
-        from hydra.utils import get_object
+        return feature in getattr(target_of(self.spec), "refuses", ())
 
-        return feature in getattr(get_object(self.spec["_target_"]), "refuses", ())
+    def base(self, default: Any) -> Any:
+        """The experiment's base optimizer, for a method that takes one."""
+        return None if self.refuses("base") else as_dict(default)
+
+    def simplex(self) -> tm.Simplex:
+        """Multiplicative steps for a method that takes them."""
+        return tm.Simplex(geometry="euclidean" if self.refuses("entropy") else "entropy")
 
     def with_settings(self, **settings: Any) -> Method:
         return replace(self, spec=self.spec | settings)
 
-    def tuned(self, grid: Mapping[str, Sequence[Any]], score: Callable[[Method], Any]) -> Method:
-        """The candidate with the lowest score, over the grid of those settings that are open."""
+    def candidates(self, grid: Mapping[str, Sequence[Any]]) -> list[Method]:
+        """The method at each point of the grid, over those settings that are open."""
         keys = [key for key in grid if self.lacks(key)]
-        candidates = [
-            self.with_settings(**dict(zip(keys, values)))
-            for values in itertools.product(*map(grid.get, keys))
-        ]  # type: ignore[arg-type]
-        return min(candidates, key=score) if len(candidates) > 1 else candidates[0]
+        points = itertools.product(*(grid[key] for key in keys))
+        return [self.with_settings(**dict(zip(keys, values))) for values in points]
 
     def step_sizes(self) -> dict[str, float]:
         return {key: self.spec[key] for key in ("lr", "dual_lr") if self.spec.get(key) is not None}

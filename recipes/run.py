@@ -6,6 +6,7 @@ import json
 import math
 import os
 import shutil
+import statistics
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from datetime import datetime
@@ -145,6 +146,13 @@ def atomic_write(path: Path) -> Iterator[IO[bytes]]:
         file.flush()
         os.fsync(file.fileno())
     partial.replace(path)
+
+
+def over_seeds(rows: list[dict[str, Any]]) -> dict[str, Any]:
+    """The median of each metric; ``diverged`` if any seed did."""
+    return {
+        key: (any if key == "diverged" else statistics.median)([row[key] for row in rows]) for key in rows[0]
+    }
 
 
 def format_table(results: Results) -> str:

@@ -1,16 +1,31 @@
 """Readers of image and tabular data."""
 
+from pathlib import Path
 from typing import Any
 
 from ..building import as_dict, build
 from .images import ImageData
+from .tables import Rows, from_images
 
 
 def load_images(config: Any) -> ImageData:
     """The images that a ``data`` config describes."""
-    spec = {
-        key: value for key, value in as_dict(config).items() if key not in ("name", "epsilon", "positive")
-    }
-    if spec["_target_"].endswith("tables.load"):
+    if _is_table(config):
         raise ValueError(f"this experiment needs images, but data={config.name} is a table")
-    return build(spec)
+    return build(_without(config, "name", "epsilon", "positive"))
+
+
+def load_table(config: Any) -> tuple[str, Rows, Rows]:
+    """The name, training rows and test rows that a ``data`` config describes. Images become rows of pixels."""
+    if not _is_table(config):
+        return config.name, *from_images(load_images(config), _without(config)["positive"])
+    name = Path(str(config.path)).name if config.name == "synthetic" and config.path else config.name
+    return name, *build(_without(config, "name"))
+
+
+def _is_table(config: Any) -> bool:
+    return config._target_.endswith(".tables.load")
+
+
+def _without(config: Any, *keys: str) -> dict[str, Any]:
+    return {key: value for key, value in as_dict(config).items() if key not in keys}

@@ -1,6 +1,7 @@
 """Coin betting for both players."""
 
 from functools import partial
+from types import EllipsisType
 from typing import Any
 
 from typing_extensions import Unpack
@@ -25,7 +26,7 @@ class CoinBetting(GDA):
             :class:`Simplex`. A larger one is clipped, with one warning. None uses the largest seen.
         restart: the length of the first stage, after which betting starts again from the average.
         restart_growth: each stage's length over that of the one before.
-        dual_grad_bound: the dual's bound; defaults to ``grad_bound``.
+        dual_grad_bound: the dual's bound, or None; defaults to ``grad_bound``.
 
     Reference: Liu and Orabona (2022), Algorithms 1 to 5.
     """
@@ -39,12 +40,12 @@ class CoinBetting(GDA):
         grad_bound: float | None = None,
         restart: int | None = None,
         restart_growth: float = 2.0,
-        dual_grad_bound: float | None = None,
+        dual_grad_bound: float | EllipsisType | None = ...,
         **options: Unpack[Options],
     ) -> None:
         rule = partial(_player, restart=restart, restart_growth=restart_growth)
         self.primal_rule = partial(rule, grad_bound=grad_bound)
-        self.dual_rule = partial(rule, grad_bound=grad_bound if dual_grad_bound is None else dual_grad_bound)
+        self.dual_rule = partial(rule, grad_bound=grad_bound if dual_grad_bound is ... else dual_grad_bound)
         super().__init__(primal, dual, 1.0, **options)
 
 

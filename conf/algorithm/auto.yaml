@@ -1,0 +1,3 @@
+name: auto
+_target_: torch_minimax.Auto
+memory: 64

@@ -1,0 +1,4 @@
+name: extragradient
+_target_: torch_minimax.ExtraGradient
+lr: null
+dual_lr: null

@@ -1,0 +1,3 @@
+name: mirror_prox
+_target_: torch_minimax.MirrorProx
+constants: null

@@ -1,0 +1,3 @@
+name: pdhg
+_target_: torch_minimax.PrimalDualHybridGradient
+constants: null

@@ -1,0 +1,6 @@
+name: letter
+_target_: torch_minimax.recipes.data.tables.load
+root: null
+path: letter.scale
+test_path: null
+positive: 26

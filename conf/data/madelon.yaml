@@ -1,0 +1,6 @@
+name: madelon
+_target_: torch_minimax.recipes.data.tables.load
+root: null
+path: madelon
+test_path: madelon.t
+positive: 1

@@ -1,0 +1,6 @@
+name: pendigits
+_target_: torch_minimax.recipes.data.tables.load
+root: null
+path: pendigits
+test_path: null
+positive: 9

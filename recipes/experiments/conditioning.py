@@ -1,0 +1,148 @@
+"""How the closure calls of each method grow with each condition number."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import torch_minimax as tm
+from torch_minimax import problems
+from torch_minimax.constants import Moduli
+from torch_minimax.errors import choice, count
+
+from ..figures import Curves, Panel
+from ..methods import Method, chosen_methods
+from ..run import Results, Run
+from ..tracing import Trace, trace
+
+
+class Sweep(NamedTuple):
+    title: str
+    xlabel: str
+    first: float
+    decades: float
+    #: From the swept value, the size and a seed.
+    problem: Callable[[float, int, int], problems.Problem]
+
+
+def _quadratic(
+    mu_x: float, L_x: float, mu_y: float, L_y: float, L_xy: float, size: int, seed: int
+) -> problems.Problem:
+    constants = tm.Constants(mu_x=mu_x, L_x=L_x, mu_y=mu_y, L_y=L_y, L_xy=L_xy)
+    return problems.quadratic(constants, size, seed=seed, geometric=True)
+
+
+SWEEPS = {
+    "smoothness": Sweep(
+        "μ = Lxy = 1", "Lx/μx = Ly/μy", 30, 1.5, lambda k, n, s: _quadratic(1, k, 1, k, 1, n, s)
+    ),
+    "coupling": Sweep(
+        "μ = 1, L = 2", "Lxy/√(μx μy)", 10, 1.5, lambda k, n, s: _quadratic(1, 2, 1, 2, k, n, s)
+    ),
+    "concavity": Sweep(
+        "μx = 1, L = Lxy = 4", "1/μy", 10, 1.5, lambda k, n, s: _quadratic(1, 4, 1 / k, 4, 4, n, s)
+    ),
+    "least_squares": Sweep(
+        "robust least squares",
+        "Lx/μx",
+        10,
+        2,
+        lambda k, n, s: problems.robust_least_squares(2 * n, n // 2, 2.0, math.sqrt(k), seed=s),
+    ),
+    "policy_evaluation": Sweep(
+        "policy evaluation (MSPBE)",
+        "1/μx",
+        10,
+        2,
+        lambda k, n, s: problems.policy_evaluation(2 * n, n // 2, 0.99, 1 / k, seed=s),
+    ),
+}
+
+
+def predicted_costs(moduli: Moduli) -> dict[str, float]:
+    """The factor before log(1/ε) in each published bound, without constants or further logarithms."""
+    (mu_x, mu_y), (L_x, L_y), coupling = moduli
+    kx, ky, kxy, L = L_x / mu_x, L_y / mu_y, coupling / math.sqrt(mu_x * mu_y), max(L_x, L_y, coupling)
+    coarse = L / math.sqrt(mu_x * mu_y)
+    return {
+        "lower bound": math.sqrt(kx + kxy**2 + ky),
+        "extragradient": L / min(mu_x, mu_y),
+        "mirror_prox": kx + kxy + ky,
+        "catalyst": coarse,
+        "foam": coarse,
+        "proximal_best_response": math.sqrt(max(kx, ky)) + (kx * ky * kxy**2) ** 0.25 + kxy,
+        "lifted_primal_dual": math.sqrt(kx) + kxy + math.sqrt(ky),
+    }
+
+
+def run(run: Run) -> Results:
+    config, methods = run.config, chosen_methods(run.config)
+    sweeps = {name: SWEEPS[choice("sweeps", name, SWEEPS)] for name in config.sweeps}
+    panels = {
+        name: Panel(s.xlabel, "closure calls", s.title, "log", "log", markers=True)
+        for name, s in sweeps.items()
+    }
+    figure = Curves(f"Closure calls to a relative distance of {config.tolerance:g}", panels)
+    results: Results = {method.name: {"unsolved": 0, "diverged": False} for method in methods}
+    for name, sweep in sweeps.items():
+        values = sweep.first * np.logspace(0, sweep.decades * config.reach, count("points", config.points, 2))
+        games = {seed: [sweep.problem(float(k), config.size, seed) for k in values] for seed in run.seeds()}
+        predictions = [predicted_costs(Moduli.of(game.constants, name)) for game in games[run.seed]]
+        for method in methods:
+            row, solved = results[method.name], []
+            for seed, series in games.items():
+                traces = [_trace(config, method, game) for game in series]
+                calls = [
+                    found.last("calls") if found.last("error") <= config.tolerance else math.nan
+                    for found in traces
+                ]
+                figure.add(name, method.name, zip(values, calls), seed)
+                solved += [(k, n) for k, n in zip(values, calls) if n > 0]
+                row["unsolved"] += sum(map(math.isnan, calls))
+                row["diverged"] |= any(found.diverged for found in traces)
+            for k, n in solved:
+                run.log(method.name, round(k), {f"calls/{name}": n})
+            row[f"{name}_slope"] = _slope(solved)
+            if method.name in predictions[0]:
+                row[f"{name}_predicted"] = _slope(
+                    [(k, cost[method.name]) for k, cost in zip(values, predictions)]
+                )
+            if row["diverged"] or row["unsolved"]:
+                figure.notes[method.name] = "diverged" if row["diverged"] else "some over budget"
+        bound = [
+            (k, cost["lower bound"] * math.log(1 / config.tolerance)) for k, cost in zip(values, predictions)
+        ]
+        figure.add(name, "lower bound", bound, run.seed)
+        figure.notes["lower bound"] = "worst case, constant 1"
+        figure.panels[name].text = _slope_table(name, results, _slope(bound))
+    run.figure("conditioning", figure)
+    return results
+
+
+def _trace(config: Any, method: Method, problem: problems.Problem) -> Trace:
+    lr = config.lr_times_lipschitz / Moduli.of(problem.constants, method.name).lipschitz
+    game, closure, x, y = problem.start(method.pair, offers={"constants": problem.constants, "lr": lr})
+    first, tolerance, budget = problem.distance(problem.x0, problem.y0), config.tolerance, config.max_evals
+    return trace(
+        game,
+        lambda: closure,
+        lambda: {"error": problem.distance(x, y) / first},
+        budget,
+        stop=lambda row: row["error"] <= tolerance or row["calls"] >= budget,
+    )
+
+
+def _slope(points: list[tuple[float, float]]) -> float:
+    return float(np.polyfit(*np.log(points).T, 1)[0]) if len({k for k, _ in points}) > 1 else math.nan
+
+
+def _slope_table(sweep: str, results: Results, lower_bound: float) -> str:
+    lines = [
+        f"{method:<23}{row[f'{sweep}_slope']:5.2f}"
+        + (f" ({row[key]:.2f})" if (key := f"{sweep}_predicted") in row else "")
+        for method, row in results.items()
+    ]
+    return "\n".join(["slope: fitted (predicted)", *lines, f"{'lower bound':<28} ({lower_bound:.2f})"])

@@ -1,0 +1,150 @@
+"""Robust training as a maximum over finitely many losses, one for each target class."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+import torch_minimax as tm
+from torch_minimax.errors import number
+
+from ..building import as_dict
+from ..data import load_images
+from ..data.images import Split
+from ..evaluation import accuracy, pgd
+from ..figures import Curves, Panel
+from ..methods import Method, chosen_methods
+from ..models import build_classifier
+from ..run import Results, Run, over_seeds
+from ..training import ImageGame, fit, prepared, ramp, save_model
+
+
+class FiniteMax(ImageGame):
+    """``Σ_j weights_j · mean_i CE(model(x_ij), y_i)``, where x_ij is example i pushed towards class j."""
+
+    def __init__(
+        self,
+        run: Run,
+        method: Method,
+        model: nn.Module,
+        classes: int,
+        train: Split,
+        held_out: Split,
+        seed: int,
+    ) -> None:
+        super().__init__(run, train, seed)
+        self.method, self.model, self.held_out = method, model, held_out
+        self.weights = nn.Parameter(torch.full((classes,), 1 / classes))
+
+    def configure_optimizers(self) -> Any:
+        config, method = self.config, self.method
+        options = {"base": method.base(config.base), "dual_constraint": tm.Simplex()}
+        game = method.with_settings(dual_base=None).pair(
+            self.model.parameters(), [self.weights], {"lr": config.lr, "dual_lr": config.dual_lr}, **options
+        )
+        if method.refuses("scheduler"):
+            return game
+        drop = config.lr_drop_at * self.trainer.estimated_stepping_batches
+        schedule = torch.optim.lr_scheduler.LambdaLR(
+            game, [lambda k: 1.0 if k < drop else 0.1, lambda k: 1.0]
+        )
+        return {"optimizer": game, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def attacked(self, images: Tensor, labels: Tensor, epsilon: float) -> tuple[Tensor, Tensor]:
+        """Every image pushed towards every class in one call, with its label. Its own class leaves it clean."""
+        classes, config = len(self.weights), self.config
+        copies, labels = images.repeat(classes, 1, 1, 1), labels.repeat(classes)
+        targets = torch.arange(classes, device=labels.device).repeat_interleave(len(images))
+        attack = tm.PGD(
+            epsilon, config.attack_steps, config.attack_step_size * epsilon, random_start=False, loss=_lead
+        )
+        other = targets != labels
+        copies[other] = attack(self.model, copies[other], torch.stack([targets, labels], dim=1)[other])
+        return copies, labels
+
+    def losses(self, images: Tensor, labels: Tensor) -> Tensor:
+        """Targets by examples."""
+        return nn.functional.cross_entropy(self.model(images), labels, reduction="none").view(
+            len(self.weights), -1
+        )
+
+    def prepare_batch(self, batch: Any) -> tuple[Tensor, Tensor]:
+        _, images, labels = batch
+        self.images_passed += self.config.attack_steps * (len(self.weights) - 1) * len(images)
+        share = ramp((self.global_step + 1) / self.total_steps, self.config.epsilon_warmup)
+        return self.attacked(images, labels, share * self.config.epsilon)
+
+    def objective(self, batch: Any) -> Tensor:
+        self.images_passed += len(batch[0])
+        losses = self.losses(*batch)
+        return (
+            losses.amax(dim=0).mean() if self.method.name == "hard_max" else self.weights @ losses.mean(dim=1)
+        )
+
+    def measure(self) -> dict[str, float]:
+        batch = self.attacked(*self.held_out.to(self.device), self.config.epsilon)
+        with torch.no_grad():
+            return {"max_loss": self.losses(*batch).mean(dim=1).max().item()}
+
+
+def _lead(logits: Tensor, target_and_label: Tensor) -> Tensor:
+    chosen = logits.gather(1, target_and_label)
+    return chosen[:, 0] - chosen[:, 1]
+
+
+def run(run: Run) -> Results:
+    config, methods = run.config, chosen_methods(run.config)
+    number("epsilon", config.epsilon)
+    data = load_images(config.data)
+    train, held_out = data.hold_out(config.held_out, config.train_size)
+    test, steps = data.test.first(config.test_size), config.eval_steps
+    attacks = {
+        "fgsm": ("FGSM", tm.FGSM),
+        "pgd_short": (
+            f"PGD-{steps}, step 0.01",
+            lambda e: tm.PGD(e, steps, 0.01, random_start=False, early_stop=True),
+        ),
+        "pgd": (f"PGD-{steps}, step ε/4", lambda e: pgd(e, "linf", steps)),
+    }
+    title, loss = (
+        f"{config.data.name}, trained at ε = {config.epsilon:g}",
+        "max over targets of held-out loss",
+    )
+    curves = Curves(
+        title, {"step": Panel("iterations", loss), "grad_evals": Panel("closure calls", loss, xscale="log")}
+    )
+    table = Curves(
+        title, {k: Panel("ε", "test accuracy", name, markers=True) for k, (name, _) in attacks.items()}
+    )
+    results: Results = {}
+    for method in methods:
+        rows = []
+        for seed in run.seeds():
+            torch.manual_seed(seed)
+            model = prepared(build_classifier(as_dict(config.model), data.shape, len(data.classes)), config)
+            module = FiniteMax(run, method, model, len(data.classes), train, held_out, seed)
+            fit(module, f"{method.name}_seed_{seed}")
+            if seed == run.seed:
+                save_model(run, method.name, model, config.model, data)
+            for key in curves.panels:
+                curves.add(key, method.name, [(row[key], row["max_loss"]) for row in module.history], seed)
+            row = {
+                "clean_accuracy": accuracy(model, test),
+                "robust_accuracy": accuracy(model, test, pgd(config.epsilon, "linf", steps)),
+                "epsilon": float(config.epsilon),
+                **module.measure(),
+                **module.totals(),
+            }
+            for key, (_, attack) in attacks.items():
+                points = [(e, accuracy(model, test, attack(e))) for e in config.eval_epsilons]
+                table.add(key, method.name, points, seed)
+                row |= {f"{key}_{e:g}": value for e, value in points if e}
+            rows.append(row)
+        results[method.name] = over_seeds(rows)
+        if results[method.name]["diverged"]:
+            curves.notes[method.name] = table.notes[method.name] = "diverged"
+    run.figure("loss", curves)
+    run.figure("accuracy", table)
+    return results

@@ -1,0 +1,87 @@
+"""The two scalar games of the EGDA paper, with every method at its best step sizes."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from torch_minimax.errors import count
+from torch_minimax.problems import Problem
+
+from ..building import build
+from ..figures import Curves, Panel
+from ..methods import Method, chosen_methods
+from ..run import Results, Run
+from ..tracing import Trace, trace
+
+
+def run(run: Run) -> Results:
+    config = run.config
+    problem, iterations = build(config.problem), count("iterations", config.iterations)
+    steps = np.geomspace(config.grid.low, config.grid.high, count("grid.size", config.grid.size)).tolist()
+    distance = "squared distance to the saddle"
+    figure = Curves(
+        f"{problem.name} from {tuple(config.problem.start)}, each method at its best step sizes",
+        {
+            "iterations": Panel("iterations", distance, xscale="log", yscale="log"),
+            "calls": Panel("closure calls", distance, xscale="log", yscale="log"),
+            "gradient": Panel("closure calls", "squared gradient norm", xscale="log", yscale="log"),
+        },
+    )
+    paths = Curves(f"{problem.name}: the first 150 iterates", {"path": Panel("x", "y", path=True)})
+    results = {}
+    for method in chosen_methods(config):
+        method = min(
+            method.candidates({"lr": steps, "dual_lr": steps}),
+            key=_Scorer(problem, iterations, config.target),
+        )
+        found = _trace(problem, method, iterations, config.target, gradient=True)
+        found.log(run, method.name)
+        reached = found.last("distance") <= config.target
+        results[method.name] = {
+            "iterations": found.last("iteration") if reached else None,
+            "grad_evals": found.last("calls") if reached else None,
+            "squared_distance": found.last("distance"),
+            **method.step_sizes(),
+            "diverged": found.diverged,
+        }
+        figure.add("iterations", method.name, found.points("iteration", "distance"))
+        figure.add("calls", method.name, found.points("calls", "distance"))
+        figure.add("gradient", method.name, found.points("calls", "gradient"))
+        if found.diverged:
+            figure.notes[method.name] = "diverged"
+        else:
+            paths.add("path", method.name, found.points("x", "y")[:151])
+    run.figure("convergence", figure)
+    run.figure("trajectories", paths)
+    return results
+
+
+class _Scorer:
+    """Fewest iterations to the target, then the smallest distance. No run need outlast the best so far."""
+
+    def __init__(self, problem: Problem, iterations: int, target: float) -> None:
+        self.problem, self.iterations, self.target = problem, iterations, target
+
+    def __call__(self, method: Method) -> tuple[float, float]:
+        found = _trace(self.problem, method, self.iterations, self.target, gradient=False)
+        if found.last("distance") > self.target:
+            return math.inf, found.last("distance")
+        self.iterations = int(found.last("iteration"))
+        return self.iterations, found.last("distance")
+
+
+def _trace(problem: Problem, method: Method, iterations: int, target: float, gradient: bool) -> Trace:
+    game, closure, x, y = problem.start(method.pair, offers={"constants": problem.constants})
+
+    def measure() -> dict[str, Any]:
+        row = {"distance": problem.distance(x, y) ** 2, "x": x.item(), "y": y.item()}
+        if gradient:
+            with torch.enable_grad():
+                row["gradient"] = sum(grad.item() ** 2 for grad in torch.autograd.grad(closure(), [x, y]))
+        return row
+
+    return trace(game, lambda: closure, measure, iterations, stop=lambda row: row["distance"] <= target)

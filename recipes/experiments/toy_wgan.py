@@ -1,0 +1,106 @@
+"""Toy WGANs that learn N(0, 0.1²) against a quadratic critic."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_minimax.errors import choice, count
+
+from ..figures import Curves, Panel
+from ..methods import Method, chosen_methods
+from ..run import Results, Run, over_seeds
+from ..tracing import Trace, checkpoints, trace
+
+REAL_STD = 0.1
+_LABELS = {
+    "generator_gradient": "generator's gradient norm",
+    "critic_gradient": "critic's gradient norm",
+    "distance": "distance of (mean, std) from (0, 0.1)",
+}
+
+
+def run(run: Run) -> Results:
+    config, results = run.config, {}
+    panels = {key: Panel("iterations", label, yscale="log") for key, label in _LABELS.items()}
+    panels["calls"] = Panel("closure calls", _LABELS["distance"], yscale="log")
+    figure = Curves(f"WGAN with a {config.generator} generator, {config.seeds} seeds", panels, columns=2)
+    for method in chosen_methods(config):
+        traces = {seed: _trace(config, method, seed) for seed in run.seeds()}
+        for seed, found in traces.items():
+            found.log(run, f"{method.name}/seed_{seed}")
+            for key in _LABELS:
+                figure.add(key, method.name, found.points("iteration", key), seed)
+            figure.add("calls", method.name, found.points("calls", "distance"), seed)
+        results[method.name] = over_seeds([_final_row(found) for found in traces.values()])
+        if results[method.name]["diverged"]:
+            figure.notes[method.name] = "diverged"
+    run.figure("convergence", figure)
+    return results
+
+
+def _final_row(found: Trace) -> dict[str, Any]:
+    since = math.inf
+    for row in found.rows:
+        since = min(since, row["iteration"]) if row["distance"] <= 1e-3 else math.inf
+    settled = math.inf if found.diverged else since
+    return {key: found.last(key) for key in _LABELS} | {
+        "within_1e-3_from": settled,
+        "diverged": found.diverged,
+    }
+
+
+def _players(kind: str) -> tuple[nn.Module, Tensor]:
+    if choice("generator", kind, ("linear", "neural")) == "neural":
+        return nn.Sequential(nn.Linear(1, 5), nn.ReLU(), nn.Linear(5, 1)).double(), torch.rand(
+            2
+        ).double() * 2 - 1
+    generator = nn.Linear(1, 1).double()
+    for parameter in generator.parameters():
+        nn.init.ones_(parameter)
+    return generator, torch.tensor([0.0, 1.0], dtype=torch.float64)
+
+
+def _trace(config: Any, method: Method, seed: int) -> Trace:
+    torch.manual_seed(seed)
+    generator, critic = _players(config.generator)
+    critic.requires_grad_()
+    penalty, batch_size = config.penalty, count("batch_size", config.batch_size)
+    game = method.pair(generator.parameters(), [critic], {"lr": config.lr, "dual_lr": config.dual_lr})
+
+    def objective(noise: Tensor) -> Tensor:
+        real, fake = REAL_STD * noise, generator(noise)
+        moments = torch.cat([real - fake, real.square() - fake.square()], dim=1).mean(dim=0)
+        return critic @ (moments - penalty * critic)
+
+    def next_closure() -> Callable[[], Tensor]:
+        return partial(objective, torch.randn(batch_size, 1, dtype=torch.float64))
+
+    # Standardised quantiles of N(0, 1) measure the generator without sampling error.
+    quantiles = torch.special.ndtri((torch.arange(4000, dtype=torch.float64) + 0.5) / 4000).unsqueeze(1)
+    quantiles /= quantiles.std(correction=0)
+
+    def measure() -> dict[str, float]:
+        with torch.enable_grad():
+            *of_generator, of_critic = torch.autograd.grad(
+                objective(quantiles), [*generator.parameters(), critic]
+            )
+        std, mean = torch.std_mean(generator(quantiles), correction=0)
+        return {
+            "generator_gradient": math.hypot(*(grad.norm().item() for grad in of_generator)),
+            "critic_gradient": of_critic.norm().item(),
+            "distance": math.hypot(mean.item(), std.item() - REAL_STD),
+        }
+
+    return trace(
+        game,
+        next_closure,
+        measure,
+        count("iterations", config.iterations),
+        checkpoints(config.iterations, 200),
+    )
