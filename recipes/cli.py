@@ -24,12 +24,8 @@ def _by_scale(*values: Any, _root_: DictConfig) -> Any:
 
 
 def _experiment_lines() -> str:
-    files = sorted(
-        (resources.files("torch_minimax.conf") / "experiment").iterdir(), key=lambda file: file.name
-    )
-    configs = [
-        OmegaConf.create(file.read_text(encoding="utf-8")) for file in files if file.name.endswith(".yaml")
-    ]
+    files = sorted((resources.files("torch_minimax.conf") / "experiment").iterdir(), key=lambda file: file.name)
+    configs = [OmegaConf.create(file.read_text(encoding="utf-8")) for file in files if file.name.endswith(".yaml")]
     return "\n".join(f"  {config.experiment:<22}{config.description}" for config in configs)
 
 

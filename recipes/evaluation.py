@@ -41,16 +41,12 @@ def pgd(epsilon: float, norm: str, steps: int = 50, restarts: int = 1) -> Attack
     return tm.PGD(epsilon, steps, step_size, norm=norm, restarts=restarts, early_stop=True)
 
 
-def autoattack(
-    epsilon: float, norm: str, attacks: Sequence[str] | None = None, queries: int = 5000
-) -> Attack:
+def autoattack(epsilon: float, norm: str, attacks: Sequence[str] | None = None, queries: int = 5000) -> Attack:
     """AutoAttack (Croce and Hein, 2020): the standard version, or just ``attacks`` with one run each."""
     try:
         from pyautoattack import AutoAttack
     except ImportError as error:
-        raise ImportError(
-            'this evaluation needs pyautoattack: in the checkout, pip install ".[autoattack]"'
-        ) from error
+        raise ImportError('this evaluation needs pyautoattack: in the checkout, pip install ".[autoattack]"') from error
 
     def attack(model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
         suite = AutoAttack(

@@ -62,9 +62,7 @@ class Figure:
         folder.mkdir(parents=True, exist_ok=True)
         with (folder / f"{name}.csv").open("w", newline="", encoding="utf-8") as file:
             csv.writer(file).writerows([self.header, *self.rows])
-        (folder / _INDEX).write_text(
-            json.dumps(_layouts(folder) | {name: self.layout()}, indent=2), encoding="utf-8"
-        )
+        (folder / _INDEX).write_text(json.dumps(_layouts(folder) | {name: self.layout()}, indent=2), encoding="utf-8")
         _draw(folder, name, self.layout())
 
 
@@ -160,9 +158,7 @@ def _draw_curves(rows: list[dict[str, str]], layout: dict[str, Any]) -> mpl.Figu
     columns = min(layout["columns"], len(layout["panels"]))
     lines = max(len(settings["text"].splitlines()) for settings in layout["panels"].values())
     height = math.ceil(len(layout["panels"]) / columns)
-    figure = mpl.Figure(
-        figsize=(max(4.2 * columns, 6.5), (3.2 + 0.13 * lines) * height + 1.1), layout="constrained"
-    )
+    figure = mpl.Figure(figsize=(max(4.2 * columns, 6.5), (3.2 + 0.13 * lines) * height + 1.1), layout="constrained")
     legend, styles = {}, _styles(dict.fromkeys(row["method"] for row in rows))
     for position, (key, settings) in enumerate(layout["panels"].items(), 1):
         panel, axes = Panel(**settings), figure.add_subplot(height, columns, position)
@@ -179,9 +175,7 @@ def _draw_curves(rows: list[dict[str, str]], layout: dict[str, Any]) -> mpl.Figu
             axes.xaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
         else:
             axes.xaxis.set_minor_formatter(ticker.NullFormatter())
-    labels = [
-        f"{method} ({layout['notes'][method]})" if method in layout["notes"] else method for method in legend
-    ]
+    labels = [f"{method} ({layout['notes'][method]})" if method in layout["notes"] else method for method in legend]
     if legend:
         across = max(1, int(figure.get_figwidth() / (0.085 * max(map(len, labels)) + 0.7)))
         figure.legend(legend.values(), labels, loc="outside lower center", ncols=across, frameon=False)
@@ -198,9 +192,7 @@ def _styles(methods: Iterable[str]) -> dict[str, dict[str, Any]]:
     return styles
 
 
-def _draw_method(
-    axes: Any, panel: Panel, seeds: list[list[tuple[float, float]]], style: dict[str, Any]
-) -> Any:
+def _draw_method(axes: Any, panel: Panel, seeds: list[list[tuple[float, float]]], style: dict[str, Any]) -> Any:
     if panel.path:
         return axes.plot(*zip(*seeds[0]), marker="o", markersize=2, **style | {"linewidth": 0.9})[0]
     # Seeds are matched by position: they share their x values, or nearly so where x is a time.
@@ -215,9 +207,7 @@ def _draw_method(
         x = np.ma.masked_less_equal(x, 0)
     if len(seeds) > 1:
         axes.fill_between(x, y.min(axis=0), y.max(axis=0), color=style["color"], alpha=0.18, linewidth=0)
-    return axes.plot(
-        x, np.ma.median(y, axis=0), marker="o" if panel.markers else None, markersize=4, **style
-    )[0]
+    return axes.plot(x, np.ma.median(y, axis=0), marker="o" if panel.markers else None, markersize=4, **style)[0]
 
 
 def _draw_pictures(rows: list[dict[str, str]], layout: dict[str, Any]) -> mpl.Figure:
@@ -234,9 +224,7 @@ def _draw_pictures(rows: list[dict[str, str]], layout: dict[str, Any]) -> mpl.Fi
             axes = figure.add_subplot(len(grouped), width, line * width + column + 1, xticks=[], yticks=[])
             axes.imshow(image.transpose(1, 2, 0) if shape[0] == 3 else image[0], cmap="gray", vmin=0, vmax=1)
             if row["caption"]:
-                axes.set_xlabel(
-                    row["caption"], fontsize=8, color=_RED if row["caption"].startswith("✗") else "black"
-                )
+                axes.set_xlabel(row["caption"], fontsize=8, color=_RED if row["caption"].startswith("✗") else "black")
             if column == 0:
                 axes.set_ylabel(label, rotation=0, ha="right", va="center", fontsize=9)
     return figure

@@ -22,9 +22,7 @@ class FrechetJudge:
             for _ in range(epochs):
                 for batch in torch.randperm(len(train.labels)).split(100):
                     optimizer.zero_grad()
-                    nn.functional.cross_entropy(
-                        classifier(train.images[batch]), train.labels[batch]
-                    ).backward()
+                    nn.functional.cross_entropy(classifier(train.images[batch]), train.labels[batch]).backward()
                     optimizer.step()
         classifier.requires_grad_(False)
         self.accuracy = (classifier(reference.images).argmax(dim=1) == reference.labels).float().mean().item()
@@ -44,6 +42,4 @@ def frechet_distance(first: Tensor, second: Tensor) -> float:
     values, vectors = torch.linalg.eigh(A)
     root = (vectors * values.clamp(min=0).sqrt()) @ vectors.T
     overlap = torch.linalg.eigvalsh(root @ B @ root).clamp(min=0).sqrt().sum()
-    return (
-        (first.mean(dim=0) - second.mean(dim=0)).square().sum() + A.trace() + B.trace() - 2 * overlap
-    ).item()
+    return ((first.mean(dim=0) - second.mean(dim=0)).square().sum() + A.trace() + B.trace() - 2 * overlap).item()

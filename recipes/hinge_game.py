@@ -56,9 +56,7 @@ class HingeGame:
 
         bounds = np.stack([np.zeros_like(weights), np.maximum(weights, 0) / units], axis=1)
         options = {"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 0, "gtol": 0}
-        found = minimize(
-            negative_dual, bounds[:, 0], jac=True, method="L-BFGS-B", bounds=bounds, options=options
-        )
+        found = minimize(negative_dual, bounds[:, 0], jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         return -float(found.fun) - self._price(p).item()
 
     def largest_row_norm(self) -> float:

@@ -22,16 +22,12 @@ class Method:
     name: str
     spec: dict[str, Any]
 
-    def pair(
-        self, primal: Any, dual: Any, offers: Mapping[str, Any] | None = None, **options: Any
-    ) -> tm.Pair:
+    def pair(self, primal: Any, dual: Any, offers: Mapping[str, Any] | None = None, **options: Any) -> tm.Pair:
         """``offers`` go to a target that names them; ``options`` go to any, unless the spec has its own."""
         spec = dict(self.spec)
         if wrapper := spec.pop("wrapper", None):
             return build(wrapper, replace(self, spec=spec).pair(primal, dual, offers, **options))
-        return build(
-            {k: v for k, v in options.items() if v is not None} | spec, primal, dual, **(offers or {})
-        )
+        return build({k: v for k, v in options.items() if v is not None} | spec, primal, dual, **(offers or {}))
 
     def lacks(self, setting: str) -> bool:
         """Whether the target takes ``setting`` and the spec leaves it open."""
@@ -70,9 +66,7 @@ def catalogue() -> dict[str, dict[str, Any]]:
     """The configs in conf/algorithm, by name."""
     files = (resources.files("torch_minimax.conf") / "algorithm").iterdir()
     specs = [
-        as_dict(OmegaConf.create(file.read_text(encoding="utf-8")))
-        for file in files
-        if file.name.endswith(".yaml")
+        as_dict(OmegaConf.create(file.read_text(encoding="utf-8"))) for file in files if file.name.endswith(".yaml")
     ]
     return {spec.pop("name"): spec for spec in specs}
 
@@ -92,9 +86,7 @@ def chosen_methods(config: Any) -> list[Method]:
         if "_target_" not in extra:
             raise ValueError("algorithm needs a name, as in algorithm=extragradient, or a _target_")
         name = extra.pop("name", None) or extra["_target_"].rpartition(".")[2]
-        specs[name] = extra | {
-            key: value for key, value in specs.get(name, {}).items() if extra.get(key) is None
-        }
+        specs[name] = extra | {key: value for key, value in specs.get(name, {}).items() if extra.get(key) is None}
     if not specs:
         raise ValueError("method names nothing to run")
     return [Method(name, spec) for name, spec in specs.items()]

@@ -23,9 +23,7 @@ def _classifier(
         width = nn.Sequential(*features)(torch.zeros(1, in_channels, *size)).numel()
     except RuntimeError as error:
         raise ValueError(f"images of size {tuple(size)} are too small for this model") from error
-    return nn.Sequential(
-        *features, nn.Flatten(), nn.Linear(width, hidden), nn.ReLU(True), nn.Linear(hidden, classes)
-    )
+    return nn.Sequential(*features, nn.Flatten(), nn.Linear(width, hidden), nn.ReLU(True), nn.Linear(hidden, classes))
 
 
 def small(in_channels: int = 1, image_size: Sequence[int] = (28, 28), num_classes: int = 10) -> nn.Module:
@@ -44,9 +42,7 @@ def deep(in_channels: int = 1, image_size: Sequence[int] = (28, 28), num_classes
 def lenet(in_channels: int = 1, image_size: Sequence[int] = (28, 28), num_classes: int = 10) -> nn.Module:
     """The finite-max papers' network. Pooling before ReLU gives the same function for less work."""
     convolutions = nn.Conv2d(in_channels, 20, 5), nn.Conv2d(20, 50, 5)
-    features = [
-        layer for convolution in convolutions for layer in (convolution, nn.MaxPool2d(2), nn.ReLU(True))
-    ]
+    features = [layer for convolution in convolutions for layer in (convolution, nn.MaxPool2d(2), nn.ReLU(True))]
     return _classifier(features, in_channels, image_size, 500, num_classes)
 
 
@@ -59,24 +55,18 @@ def build_classifier(spec: dict[str, Any], shape: Sequence[int], num_classes: in
     """The classifier that ``spec`` names, checked against the data's shape and classes."""
     model = build_network(spec, shape, num_classes)
     if not isinstance(model, nn.Module):
-        raise ValueError(
-            f"model._target_={spec['_target_']} must build a torch.nn.Module, got {type(model).__name__}"
-        )
+        raise ValueError(f"model._target_={spec['_target_']} must build a torch.nn.Module, got {type(model).__name__}")
     try:
         with torch.no_grad():
             found = tuple(model.eval()(torch.zeros(2, *shape)).shape)
     except RuntimeError as error:
         raise ValueError(f"the model does not accept images of shape {tuple(shape)}: {error}") from error
     if len(found) != 2 or found[1] < num_classes:
-        raise ValueError(
-            f"the model returns shape {found} for 2 images, but the data has {num_classes} classes"
-        )
+        raise ValueError(f"the model returns shape {found} for 2 images, but the data has {num_classes} classes")
     return model.train()
 
 
-def model_record(
-    model: nn.Module, spec: dict[str, Any], shape: Sequence[int], num_classes: int
-) -> dict[str, Any]:
+def model_record(model: nn.Module, spec: dict[str, Any], shape: Sequence[int], num_classes: int) -> dict[str, Any]:
     """What :func:`load_model` reads: tensors and primitives only."""
     weights = {name: tensor.cpu().contiguous() for name, tensor in model.state_dict().items()}
     return {
@@ -106,9 +96,7 @@ def load_model(out_dir: str | Path, method: str | None = None) -> nn.Module:
     folder = Path(out_dir)
     saved = sorted(path.stem for path in (folder / "models").glob("*.pt"))
     if not saved:
-        raise FileNotFoundError(
-            f"{folder} holds no trained model; finish an interrupted run with resume=true"
-        )
+        raise FileNotFoundError(f"{folder} holds no trained model; finish an interrupted run with resume=true")
     if method is None:
         summary = folder / "summary.json"
         method = next(iter(json.loads(summary.read_text())["results"])) if summary.exists() else saved[0]

@@ -81,9 +81,7 @@ class Run:
                 was = ", ".join(f"{key}={before[key]} (now {now[key]})" for key in changed[:5])
                 raise ValueError(f"cannot resume {self._folder} with other settings: it ran with {was}")
             if (self._folder / "summary.json").exists() and not (self._folder / "checkpoints").exists():
-                raise ValueError(
-                    f"{self._folder} holds a finished run without checkpoints; there is nothing to resume"
-                )
+                raise ValueError(f"{self._folder} holds a finished run without checkpoints; there is nothing to resume")
         elif not self.config.overwrite and (saved.exists() or (self._folder / "summary.json").exists()):
             raise ValueError(
                 f"{self._folder} already holds a run: choose another out_dir, or pass resume=true or overwrite=true"
@@ -150,9 +148,7 @@ def atomic_write(path: Path) -> Iterator[IO[bytes]]:
 
 def over_seeds(rows: list[dict[str, Any]]) -> dict[str, Any]:
     """The median of each metric; ``diverged`` if any seed did."""
-    return {
-        key: (any if key == "diverged" else statistics.median)([row[key] for row in rows]) for key in rows[0]
-    }
+    return {key: (any if key == "diverged" else statistics.median)([row[key] for row in rows]) for key in rows[0]}
 
 
 def format_table(results: Results) -> str:
@@ -167,9 +163,7 @@ def format_table(results: Results) -> str:
         *([metric, *(cell(row.get(metric)) for row in results.values())] for metric in metrics),
     ]
     widths = [max(map(len, column)) for column in zip(*rows)]
-    return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
-    )
+    return "\n".join("  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows)
 
 
 def _choose_folder(config: DictConfig, job: int | None) -> Path:

@@ -32,9 +32,7 @@ class Trace:
 
     def log(self, run: Run, name: str) -> None:
         for row in self.rows:
-            run.log(
-                name, int(row["iteration"]), {key: value for key, value in row.items() if key != "iteration"}
-            )
+            run.log(name, int(row["iteration"]), {key: value for key, value in row.items() if key != "iteration"})
 
 
 def trace(

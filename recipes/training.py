@@ -90,9 +90,7 @@ class ImageGame(MinimaxModule):
         # Lightning divides the value it hands back by the number of accumulated batches.
         objective = torch.stack(self._objectives).float().mean().item() * self.trainer.accumulate_grad_batches
         seconds, before = time.perf_counter() - self._clock, self.history[-1] if self.history else {}
-        passed = self.trainer.strategy.reduce(
-            torch.tensor(self.images_passed, device=self.device), reduce_op="sum"
-        )
+        passed = self.trainer.strategy.reduce(torch.tensor(self.images_passed, device=self.device), reduce_op="sum")
         record = {
             "epoch": self.current_epoch + 1,
             "step": self.global_step,
@@ -150,9 +148,7 @@ def fit(module: ImageGame, name: str) -> None:
         try:
             trainer = pl.Trainer(
                 max_epochs=epochs,
-                logger=TensorBoardLogger(
-                    run.folder / "tensorboard", name=name, version="", default_hp_metric=False
-                ),
+                logger=TensorBoardLogger(run.folder / "tensorboard", name=name, version="", default_hp_metric=False),
                 callbacks=[
                     _EveryEpoch(checkpoint),
                     *([TQDMProgressBar(refresh_rate=20)] if config.progress else []),

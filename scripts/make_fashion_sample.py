@@ -8,7 +8,6 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-
 from torch_minimax.recipes.data.idx import read_idx_folder
 
 PER_CLASS = {"train": 500, "test": 100}
@@ -17,9 +16,7 @@ PER_CLASS = {"train": 500, "test": 100}
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="holds Fashion-MNIST's four IDX files")
-    parser.add_argument(
-        "--output", type=Path, default=Path(__file__).parents[1] / "recipes/data/fashion_sample.npz"
-    )
+    parser.add_argument("--output", type=Path, default=Path(__file__).parents[1] / "recipes/data/fashion_sample.npz")
     arguments = parser.parse_args()
     arrays = {}
     for split, (images, labels) in read_idx_folder(arguments.folder).items():

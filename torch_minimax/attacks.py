@@ -58,9 +58,7 @@ class PGD:
         early_stop: bool = False,
     ) -> None:
         self.epsilon, self.steps = number("epsilon", epsilon), count("steps", steps)
-        self.step_size = number(
-            "step_size", 2.5 * self.epsilon / self.steps if step_size is None else step_size
-        )
+        self.step_size = number("step_size", 2.5 * self.epsilon / self.steps if step_size is None else step_size)
         self.norm, self.pixels, self.restarts = (
             norm_name(norm),
             pixel_range(bounds),
@@ -97,9 +95,7 @@ class PGD:
             outputs = model(points)
             gain = self._gain(outputs, labels)
             if gain.shape[:1] != points.shape[:1]:
-                raise ValueError(
-                    "with restarts, loss must return one value per example: use reduction='none'"
-                )
+                raise ValueError("with restarts, loss must return one value per example: use reduction='none'")
             gain = gain.reshape(len(points), -1).sum(dim=1)
             fooled = torch.zeros_like(gain, dtype=torch.bool) if self.loss else self._fooled(outputs, labels)
             if restart == 0:
@@ -141,9 +137,7 @@ class PGD:
             gain = self._gain(outputs, labels).sum()
             grad = torch.autograd.grad(gain, leaf, allow_unused=True)[0] if gain.requires_grad else None
         if grad is None:
-            raise ValueError(
-                "the loss has no gradient with respect to the inputs; does the model detach them?"
-            )
+            raise ValueError("the loss has no gradient with respect to the inputs; does the model detach them?")
         return grad.nan_to_num(0.0), outputs
 
     def _gain(self, outputs: Any, labels: Tensor) -> Tensor:

@@ -60,9 +60,7 @@ class Checkpointed(Optimizer):
             for group in player.param_groups:
                 options = {key: plain(value) for key, value in group.items() if key not in _NOT_STORED}
                 options = {key: value for key, value in options.items() if _storable(value)}
-                saved["param_groups"].append(
-                    options | {"params": [*range(index, index + len(group["params"]))]}
-                )
+                saved["param_groups"].append(options | {"params": [*range(index, index + len(group["params"]))]})
                 for param in group["params"]:
                     state = dict(player.state.get(param, {}))
                     if player.base is not None and player.base.state.get(param):
@@ -97,13 +95,9 @@ class Checkpointed(Optimizer):
         if "format" not in saved:
             raise ValueError(f"the checkpoint has no format version, so it is not from {self.name}")
         if saved["format"] != FORMAT:
-            raise ValueError(
-                f"the checkpoint has format {saved['format']}; this release reads format {FORMAT}"
-            )
+            raise ValueError(f"the checkpoint has format {saved['format']}; this release reads format {FORMAT}")
         if saved["algorithm"] != self.name:
-            raise ValueError(
-                f"the checkpoint is from {saved['algorithm']}, but this optimizer is {self.name}"
-            )
+            raise ValueError(f"the checkpoint is from {saved['algorithm']}, but this optimizer is {self.name}")
         for player, entry in zip(self._players(), saved["players"]):
             for key, own in _describe(player).items():
                 if entry[key] != own:
@@ -127,9 +121,7 @@ def _copied(value: Any, device: torch.device) -> Any:
     return copy.deepcopy(value)
 
 
-def _stage(
-    player: Any, memory: dict[str, Any], groups: list[Any], states: dict[int, Any]
-) -> Callable[[], None]:
+def _stage(player: Any, memory: dict[str, Any], groups: list[Any], states: dict[int, Any]) -> Callable[[], None]:
     """Do all the copying, and return the function that puts it in place."""
     params = [param for group in player.param_groups for param in group["params"]]
     indices = [index for group in groups for index in group["params"]]
@@ -142,9 +134,7 @@ def _stage(
             else:
                 own[param][key] = _laid_out(value, param)
     new_memory = {key: _copied(value, player.memory_device) for key, value in memory.items()}
-    options = [
-        {key: copy.deepcopy(group[key]) for key in group if key not in _NOT_STORED} for group in groups
-    ]
+    options = [{key: copy.deepcopy(group[key]) for key in group if key not in _NOT_STORED} for group in groups]
 
     def commit() -> None:
         if player.base is not None:
@@ -160,11 +150,7 @@ def _stage(
 
 def _laid_out(value: Any, param: Tensor) -> Any:
     """A copy that, if it mirrors ``param``, has its device and strides: fused kernels assume both."""
-    if (
-        isinstance(value, Tensor)
-        and value.shape == param.shape
-        and (param.ndim or value.dtype == param.dtype)
-    ):
+    if isinstance(value, Tensor) and value.shape == param.shape and (param.ndim or value.dtype == param.dtype):
         dtype = torch.promote_types(value.dtype, param.dtype)
         return torch.empty_like(param, dtype=dtype, requires_grad=False).copy_(value.detach())
     return _copied(value, param.device) if param.ndim == 0 else copy.deepcopy(value)

@@ -32,9 +32,7 @@ class Gap(NamedTuple):
 def inspecting(pair: Pair, closure: Closure) -> Iterator[PairGame]:
     """The pair's game, unclipped, to evaluate anywhere. Everything is put back afterwards."""
     if pair.sharded or pair.dual.local:
-        raise UnsupportedError(
-            "diagnostics need whole players: not sharded parameters, nor a PerturbationPlayer"
-        )
+        raise UnsupportedError("diagnostics need whole players: not sharded parameters, nor a PerturbationPlayer")
     for player in pair.players:
         player.collect()
     params = [*pair.primal.params, *pair.dual.params]
@@ -79,9 +77,7 @@ def duality_gap(
         return Gap(sum(losses) - sum(responses), False)
 
 
-def moreau_gradient_norm(
-    game: Pair, closure: Closure, L: float, tol: float = 1e-8, steps: int = 2000
-) -> float:
+def moreau_gradient_norm(game: Pair, closure: Closure, L: float, tol: float = 1e-8, steps: int = 2000) -> float:
     """``‖∇φ_{1/2L}(x)‖`` for ``φ(x) = max over y of f(x, y)``: stationarity in a nonconvex-concave game.
 
     It equals ``2L‖x − x̂‖``, where x̂ solves the convex-concave game ``f + L‖· − x‖²`` (Liu et al., 2023,

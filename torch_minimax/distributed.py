@@ -85,9 +85,7 @@ def gather_rows(indices: Tensor, rows: Tensor, group: Any) -> list[tuple[Tensor,
     lengths = torch.cat(gather(torch.tensor([len(indices)], device=rows.device))).tolist()
 
     def padded(tensor: Tensor) -> Tensor:
-        return torch.cat(
-            [tensor, tensor.new_zeros(max(lengths) - len(tensor), *tensor.shape[1:])]
-        ).contiguous()
+        return torch.cat([tensor, tensor.new_zeros(max(lengths) - len(tensor), *tensor.shape[1:])]).contiguous()
 
     everyone = zip(gather(padded(indices.to(rows.device))), gather(padded(rows)), lengths)
     return [(their_indices[:n], their_rows[:n]) for their_indices, their_rows, n in everyone]

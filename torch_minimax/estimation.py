@@ -56,9 +56,7 @@ def estimate_constants(
     (mu_x, L_x), (mu_y, L_y) = (
         (low - margin * abs(low), (1 + margin) * max(-low, high)) for low, high in (convex, concave)
     )
-    return Constants(
-        mu_x=mu_x, mu_y=mu_y, L_x=L_x, L_y=L_y, L_xy=(1 + margin) * math.sqrt(max(coupling, 0.0))
-    )
+    return Constants(mu_x=mu_x, mu_y=mu_y, L_x=L_x, L_y=L_y, L_xy=(1 + margin) * math.sqrt(max(coupling, 0.0)))
 
 
 def _trainable(name: str, tensors: Tensor | Iterable[Tensor]) -> Vector:
@@ -68,14 +66,10 @@ def _trainable(name: str, tensors: Tensor | Iterable[Tensor]) -> Vector:
     return found
 
 
-def _extreme_eigenvalues(
-    product: Callable[[Tensor], Tensor], space: Vector, iterations: int
-) -> tuple[float, float]:
+def _extreme_eigenvalues(product: Callable[[Tensor], Tensor], space: Vector, iterations: int) -> tuple[float, float]:
     like = space.flatten()
     rounding = 30 * torch.finfo(like.dtype).eps
-    vector = torch.randn(like.shape, generator=torch.Generator().manual_seed(0), dtype=like.dtype).to(
-        like.device
-    )
+    vector = torch.randn(like.shape, generator=torch.Generator().manual_seed(0), dtype=like.dtype).to(like.device)
     basis = like.new_zeros(min(iterations, len(like)), len(like))
     projected = torch.zeros(len(basis), len(basis), dtype=torch.float64)
     for size in range(1, len(basis) + 1):

@@ -54,10 +54,7 @@ class Oracle:
 
     def _evaluate(self, players: Sequence[Player]) -> list[Gradient]:
         if not self.closures:
-            return [
-                self._screened(p, p.detach_from_grad(Gradient.of([t.grad for t in p.params])))
-                for p in players
-            ]
+            return [self._screened(p, p.detach_from_grad(Gradient.of([t.grad for t in p.params]))) for p in players]
         value, gradients = self._one_pass(self.closures[0], players)
         if len(self.closures) > 1 or self.scaler is not None or self.group is not None:
             value, gradients = self._combined(value, gradients, players)
@@ -79,9 +76,7 @@ class Oracle:
                 if not (first.requires_grad or second.requires_grad):
                     raise ValueError(_detached("neither loss depends on a"))
                 gradients = [
-                    Gradient.of(
-                        self._differentiate(first if p.sign < 0 else -second, p.params, p is not players[-1])
-                    )
+                    Gradient.of(self._differentiate(first if p.sign < 0 else -second, p.params, p is not players[-1]))
                     for p in players
                 ]
                 return first.detach(), gradients
@@ -125,9 +120,7 @@ class Oracle:
             gradients = [gradient.with_used(gradient.used().times(1 / divisor)) for gradient in gradients]
         if self.group is not None:
             value = mean_over_ranks([value], self.group)[0] if self.value is None else value
-            gradients = [
-                g if p.local else mean_gradient(g, p.params, self.group) for p, g in zip(players, gradients)
-            ]
+            gradients = [g if p.local else mean_gradient(g, p.params, self.group) for p, g in zip(players, gradients)]
         return value, gradients
 
     def _screened(self, player: Player, gradient: Gradient) -> Gradient:
@@ -158,13 +151,9 @@ class Oracle:
 
 def _scalar(value: Any, what: str) -> Tensor:
     if not isinstance(value, Tensor):
-        raise TypeError(
-            f"the closure must return a scalar tensor or (primal_loss, dual_loss); its {what} is {value!r}"
-        )
+        raise TypeError(f"the closure must return a scalar tensor or (primal_loss, dual_loss); its {what} is {value!r}")
     if value.numel() != 1:
-        raise ValueError(
-            f"the closure's {what} must be a scalar, got shape {tuple(value.shape)}; take its mean or sum"
-        )
+        raise ValueError(f"the closure's {what} must be a scalar, got shape {tuple(value.shape)}; take its mean or sum")
     return value
 
 

@@ -47,9 +47,7 @@ class MinimaxModule(LightningModule):
         optimizers = self.trainer.optimizers
         if len(optimizers) != 1 or not isinstance(optimizers[0], Pair):
             names = [type(optimizer).__name__ for optimizer in optimizers]
-            raise TypeError(
-                f"configure_optimizers must return one pair, such as tm.ExtraGradient; got {names}"
-            )
+            raise TypeError(f"configure_optimizers must return one pair, such as tm.ExtraGradient; got {names}")
         return optimizers[0]
 
     # Lightning's manual optimization refuses the Trainer's clipping and accumulation and steps no scheduler.
@@ -85,9 +83,7 @@ class MinimaxModule(LightningModule):
             by_value = trainer.gradient_clip_algorithm == "value"
             game.clip_gradients(**{"max_value" if by_value else "max_norm": trainer.gradient_clip_val})
         every = trainer.log_every_n_steps  # type: ignore[attr-defined]
-        report = every > 0 and (
-            (self.global_step + 1) % every == 0 or self.global_step == 0 or trainer.is_last_batch
-        )
+        report = every > 0 and ((self.global_step + 1) % every == 0 or self.global_step == 0 or trainer.is_last_batch)
         game.grad_norms = {} if report else None
         closures = [partial(self.objective, batch) for batch in self._micro_batches]
         value = game.step(closures, scaler=getattr(trainer.precision_plugin, "scaler", None))

@@ -88,9 +88,7 @@ class Pair(Checkpointed):
         if base is not None or dual_base is not None:
             self.support.require("base")
         shared = {"average": options.get("average"), "check_finite": self.check_finite}
-        primal_player = self.primal_rule(
-            primal, lr=lr, constraint=options.get("constraint"), base=base, **shared
-        )
+        primal_player = self.primal_rule(primal, lr=lr, constraint=options.get("constraint"), base=base, **shared)
         dual_player = self.dual_rule(
             dual,
             lr=lr if dual_lr is None else dual_lr,
@@ -104,9 +102,7 @@ class Pair(Checkpointed):
                 self.support(group)
             player.vet_group = self.support
             if not self.solo:
-                player.solo_refusal = (
-                    f"{self.name} decides where gradients are taken: call game.step(closure)"
-                )
+                player.solo_refusal = f"{self.name} decides where gradients are taken: call game.step(closure)"
         primal_player.memory["grad_evals"] = 0
         self._adopt(primal_player, dual_player)
 

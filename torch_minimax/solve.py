@@ -93,9 +93,7 @@ def solve(
 
 
 class _Search:
-    def __init__(
-        self, game: Pair, f: Callable[[Any, Any], Any], x: Any, y: Any, tol: float, budget: int
-    ) -> None:
+    def __init__(self, game: Pair, f: Callable[[Any, Any], Any], x: Any, y: Any, tol: float, budget: int) -> None:
         self.game, self.f, self.x, self.y, self.tol, self.budget = game, f, x, y, tol, budget
         self.flat = game if isinstance(game, FlatPair) else None
         self.result, self.reserved = Result(_copy("x0", x), _copy("y0", y)), 0

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+PLAIN_TYPES = (Tensor, torch.nn.Parameter)
+
 
 def wide_dtype(dtype: torch.dtype) -> torch.dtype:
     """The dtype for sums and averages: at least float32."""
@@ -36,8 +38,11 @@ class Vector(list[Tensor]):
         return self
 
     def copy_(self, other: list[Tensor]) -> Vector:
-        if self:
+        if self and type(self[0]) in PLAIN_TYPES:
             torch._foreach_copy_(self, other)
+        else:  # sharded tensors have no multi-tensor copy
+            for own, source in zip(self, other):
+                own.copy_(source)
         return self
 
     def lerp_(self, other: list[Tensor], weight: float) -> Vector:

@@ -11,16 +11,16 @@ recipe: torch_minimax.recipes.experiments.adversarial_training.run
 
 method: single_loop    # single_loop, pgd, fgsm or natural, or a list of them
 baselines: [natural]   # trained as well, for comparison
-epsilon: ${data.epsilon}
+epsilon: ${oc.select:data.epsilon,0.1}
 norm: linf             # or l2
 
-# Chosen on the held-out slice of the training set.
-epochs: ${by_scale:2,20,100}
+# Chosen for single_loop on MNIST training images that were held out.
+epochs: ${by_scale:2,15,100}
 batch_size: 100        # over all devices together
-lr: 3.0e-3             # Adam's rises linearly to this, then falls to 0
-lr_peak: 0.4           # the share of training at which it peaks
-epsilon_warmup: 0.2    # the share of training over which the radius rises from 0
-train_radius: 1.12     # the training radius over epsilon
+lr: 4.0e-3             # Adam's rises linearly to this, then falls to 0
+lr_peak: 0.2           # the share of training at which it peaks
+epsilon_warmup: 0.25   # the share of training over which the radius rises from 0
+train_radius: 1.1      # the training radius over epsilon
 channels_last: true
 
 single_loop:

@@ -11,4 +11,4 @@ methods: {}
 iterations: ${by_scale:40,1000,5000}
 target: 1.0e-12       # squared distance to the saddle
 # Every method gets the best pair of step sizes from the same grid, geometric from low to high.
-grid: {low: 0.003, high: 1.0, size: "${by_scale:3,11,21}"}
+grid: {low: 0.001, high: 3.0, size: "${by_scale:3,15,29}"}

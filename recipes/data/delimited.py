@@ -51,15 +51,9 @@ def read_delimited(
     if like is not None:
         label_column = like.label_column
         if isinstance(label_column, str) and names is None:
-            raise ValueError(
-                f"{path}, line {rows[0][0]}: the training file has a header, so this one needs it too"
-            )
+            raise ValueError(f"{path}, line {rows[0][0]}: the training file has a header, so this one needs it too")
     label = _label_position(path, rows, names, label_column)
-    mark = (
-        _decimal_mark(path, rows, delimiter)
-        if decimal is None
-        else choice("data.decimal", decimal, (".", ","))
-    )
+    mark = _decimal_mark(path, rows, delimiter) if decimal is None else choice("data.decimal", decimal, (".", ","))
     features = [
         [_number(path, number, column, cell, mark) for column, cell in enumerate(cells) if column != label]
         for number, cells in rows
@@ -67,9 +61,7 @@ def read_delimited(
     for number, cells in rows:
         if not cells[label]:
             raise ValueError(f"{path}, line {number}: the label is missing")
-    labels = [
-        cells[label].replace(mark, ".") if _is_number(cells[label]) else cells[label] for _, cells in rows
-    ]
+    labels = [cells[label].replace(mark, ".") if _is_number(cells[label]) else cells[label] for _, cells in rows]
     if names is None:
         return Sheet(np.array(features), labels, None, -1 if label == len(rows[0][1]) - 1 else label)
     return Sheet(np.array(features), labels, names[:label] + names[label + 1 :], names[label])
@@ -80,15 +72,11 @@ def _split(path: Path, lines: Lines) -> tuple[str, Cells]:
         delimiter, lines = hint[1], lines[1:]
     else:
         sample = [re.sub(r'"[^"]*"', "", line) for _, line in lines[:50]]
-        delimiter = next(
-            (mark for mark in "\t;|," if 2 * sum(mark in line for line in sample) > len(sample)), " "
-        )
+        delimiter = next((mark for mark in "\t;|," if 2 * sum(mark in line for line in sample) > len(sample)), " ")
     rows = []
     for number, line in lines:
         try:
-            cells = next(
-                csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True, strict=True)
-            )
+            cells = next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True, strict=True))
         except csv.Error as error:
             raise ValueError(f"{path}, line {number}: {error}") from None
         if any(cells := [cell.strip().replace("\u2212", "-") for cell in cells]):
@@ -102,9 +90,7 @@ def _split(path: Path, lines: Lines) -> tuple[str, Cells]:
     for number, cells in rows:
         if len(cells) != width or width < 2:
             expected = f"most lines have {width}" if width > 1 else "a label and a feature need 2"
-            raise ValueError(
-                f"{path}, line {number}: {len(cells)} fields split at {delimiter!r}, but {expected}"
-            )
+            raise ValueError(f"{path}, line {number}: {len(cells)} fields split at {delimiter!r}, but {expected}")
     return delimiter, rows
 
 
@@ -124,9 +110,7 @@ def _has_header(path: Path, rows: Cells) -> bool:
     if named or (words and len(words) == len(numeric)):
         return True
     if words or counting:
-        raise ValueError(
-            f"{path}, line {number}: this could be a header or data; set data.header=true or false"
-        )
+        raise ValueError(f"{path}, line {number}: this could be a header or data; set data.header=true or false")
     return False
 
 
@@ -136,9 +120,7 @@ def _label_position(path: Path, rows: Cells, names: list[str] | None, given: int
         return given % width
     if given is not None:
         if given not in (names or ()):
-            raise ValueError(
-                f"{path}: there is no label column {given!r} among {names or f'{width} unnamed columns'}"
-            )
+            raise ValueError(f"{path}: there is no label column {given!r} among {names or f'{width} unnamed columns'}")
         return names.index(given)  # type: ignore[union-attr, arg-type]
     columns = list(zip(*(cells for _, cells in rows)))
     distinct = [set(column) for column in columns]
@@ -146,11 +128,7 @@ def _label_position(path: Path, rows: Cells, names: list[str] | None, given: int
         [i for i, name in enumerate(names or ()) if name.lower() in _LABEL_NAMES - {"y"}],
         [i for i, column in enumerate(columns) if 2 * sum(map(_is_number, column)) < len(column)],
         [i for i in (0, width - 1) if _holds_classes(distinct[i], len(rows))],
-        [
-            i
-            for i, name in enumerate(names or ())
-            if name.lower() == "y" and _holds_classes(distinct[i], len(rows))
-        ],
+        [i for i, name in enumerate(names or ()) if name.lower() == "y" and _holds_classes(distinct[i], len(rows))],
     ):
         if len(found) == 1:
             return found[0]
@@ -161,9 +139,7 @@ def _label_position(path: Path, rows: Cells, names: list[str] | None, given: int
 
 
 def _holds_classes(values: set[str], rows: int) -> bool:
-    return len(values) <= max(2, min(100, rows // 2)) and all(
-        re.fullmatch(r"[+-]?\d+([.,]0*)?", v) for v in values
-    )
+    return len(values) <= max(2, min(100, rows // 2)) and all(re.fullmatch(r"[+-]?\d+([.,]0*)?", v) for v in values)
 
 
 def _decimal_mark(path: Path, rows: Cells, delimiter: str) -> str:
@@ -175,15 +151,9 @@ def _decimal_mark(path: Path, rows: Cells, delimiter: str) -> str:
             f"{path}, line {number}: {cell!r}, in a file with both '.' and ',' in numbers; set data.decimal"
         )
     mark = "," if marked[","] else "."
-    if (
-        marked[mark]
-        and (mark == "," or delimiter == ";")
-        and all(_GROUPED.fullmatch(cell) for _, cell in marked[mark])
-    ):
+    if marked[mark] and (mark == "," or delimiter == ";") and all(_GROUPED.fullmatch(cell) for _, cell in marked[mark]):
         number, cell = marked[mark][0]
-        raise ValueError(
-            f"{path}, line {number}: {cell!r} could be a fraction or thousands; set data.decimal"
-        )
+        raise ValueError(f"{path}, line {number}: {cell!r} could be a fraction or thousands; set data.decimal")
     return mark
 
 
@@ -192,11 +162,7 @@ def _number(path: Path, number: int, column: int, cell: str, mark: str) -> float
     whole = cell.partition(mark)[0]
     grouped = thousands not in cell or re.fullmatch(rf"[+-]?\d{{1,3}}(\{thousands}\d{{3}})+", whole)
     try:
-        value = (
-            float(cell.replace(thousands, "").replace(mark, "."))
-            if grouped and _is_number(cell)
-            else math.nan
-        )
+        value = float(cell.replace(thousands, "").replace(mark, ".")) if grouped and _is_number(cell) else math.nan
     except ValueError:
         value = math.nan
     if not math.isfinite(value):

@@ -13,9 +13,7 @@ from torch_minimax.errors import choice
 from .images import ImageData, from_arrays
 
 
-def load(
-    root: str | None = None, size: int | Sequence[int] | None = None, channels: int | None = None
-) -> ImageData:
+def load(root: str | None = None, size: int | Sequence[int] | None = None, channels: int | None = None) -> ImageData:
     """``root`` holds class folders, or ``train`` and ``test`` (or ``val``) folders that do.
 
     ``size`` is a side or (height, width) to resize to. ``channels`` defaults to 1 if all images are grey.
@@ -24,9 +22,7 @@ def load(
         raise FileNotFoundError(f"the data folder does not exist: data.root={root}")
     base = Path(str(root)).expanduser()
     folders = {"train": base / "train" if (base / "train").is_dir() else base}
-    if folders["train"] != base and (
-        tests := [base / name for name in ("test", "val") if (base / name).is_dir()]
-    ):
+    if folders["train"] != base and (tests := [base / name for name in ("test", "val") if (base / name).is_dir()]):
         folders["test"] = tests[0]
     classes = [path.name for path in _visible(folders["train"]) if path.is_dir()]
     opened = {split: _open_all(folder, classes) for split, folder in folders.items()}
@@ -38,12 +34,8 @@ def load(
     for split, items in opened.items():
         for path, image, _ in items:
             if target is None and image.size != first.size:
-                raise ValueError(
-                    f"{path} is {image.size} but {first_path} is {first.size}; set data.size to resize"
-                )
-        pixels = np.stack(
-            [np.atleast_3d(image.convert(mode).resize(target or image.size)) for _, image, _ in items]
-        )
+                raise ValueError(f"{path} is {image.size} but {first_path} is {first.size}; set data.size to resize")
+        pixels = np.stack([np.atleast_3d(image.convert(mode).resize(target or image.size)) for _, image, _ in items])
         arrays[split] = pixels.transpose(0, 3, 1, 2), np.array([label for _, _, label in items])
     return from_arrays(str(base), arrays, classes, (0, 255))
 

@@ -49,9 +49,7 @@ def load(dataset: str, root: str | None = None) -> ImageData:
     folder = found[0] if found else raw
     arrays = read_idx_folder(folder)
     labels = arrays["test"][1]
-    actual = _FINGERPRINTS.get(
-        hashlib.md5(struct.pack(">II", 2049, len(labels)) + labels.tobytes()).hexdigest()
-    )
+    actual = _FINGERPRINTS.get(hashlib.md5(struct.pack(">II", 2049, len(labels)) + labels.tobytes()).hexdigest())
     if actual not in (None, dataset):
         raise ValueError(f"{folder} holds {actual}, not {dataset}")
     arrays = {split: (images[:, None], labels) for split, (images, labels) in arrays.items()}
@@ -70,9 +68,7 @@ def read_idx_folder(folder: Path) -> Arrays:
                 f"{paths[image_file]} has {len(images)} images but {paths[label_file].name} has {len(labels)} labels"
             )
         if len(labels) and labels.max() > 9:
-            raise ValueError(
-                f"{paths[label_file]}: label {labels.max()} is out of range for 10 classes (0 to 9)"
-            )
+            raise ValueError(f"{paths[label_file]}: label {labels.max()} is out of range for 10 classes (0 to 9)")
     return arrays
 
 
@@ -85,11 +81,7 @@ def read_idx(path: Path, dimensions: int) -> np.ndarray:
             magic, sizes = file.read(4), file.read(4 * dimensions)
             if len(magic) == 4 and magic != bytes([0, 0, 8, dimensions]):
                 kinds = {b"\0\0\x08\x01": "labels", b"\0\0\x08\x03": "images"}
-                problem = (
-                    f"holds {kinds[magic]}; are two files swapped?"
-                    if magic in kinds
-                    else "is not an IDX file"
-                )
+                problem = f"holds {kinds[magic]}; are two files swapped?" if magic in kinds else "is not an IDX file"
                 raise ValueError(f"{path} {problem}")
             if len(sizes) < 4 * dimensions:
                 raise EOFError
@@ -110,9 +102,7 @@ def read_idx(path: Path, dimensions: int) -> np.ndarray:
 
 
 def _find(folder: Path, name: str) -> Path | None:
-    spellings = [
-        folder / (stem + suffix) for stem in (name, name.replace("-idx", ".idx")) for suffix in ("", ".gz")
-    ]
+    spellings = [folder / (stem + suffix) for stem in (name, name.replace("-idx", ".idx")) for suffix in ("", ".gz")]
     return next((path for path in spellings if path.is_file()), None)
 
 

@@ -61,9 +61,7 @@ def from_arrays(
 ) -> ImageData:
     """Check and convert what a reader found. Without a test split, a fifth of the images becomes one."""
     splits = {
-        name: Split(
-            _pixels(f"{source}: the {name}", images, pixel_range), _labels(f"{source}: the {name}", labels)
-        )
+        name: Split(_pixels(f"{source}: the {name}", images, pixel_range), _labels(f"{source}: the {name}", labels))
         for name, (images, labels) in arrays.items()
     }
     if classes is None:
@@ -91,9 +89,7 @@ def from_arrays(
 
 def _pixels(subject: str, images: np.ndarray, pixel_range: Sequence[float] | None) -> Tensor:
     if images.dtype.kind not in "buif" or not images.size:
-        raise ValueError(
-            f"{subject} images must be a non-empty array of numbers, got {images.dtype} {images.shape}"
-        )
+        raise ValueError(f"{subject} images must be a non-empty array of numbers, got {images.dtype} {images.shape}")
     low, high = pixel_range or (0, 255 if images.dtype.kind in "ui" else 1)
     if not (low < high and low <= images.min() and images.max() <= high):
         raise ValueError(
@@ -108,12 +104,6 @@ def _pixels(subject: str, images: np.ndarray, pixel_range: Sequence[float] | Non
 def _labels(subject: str, labels: np.ndarray) -> Tensor:
     if labels.ndim == 2 and labels.shape[1] == 1:
         labels = labels[:, 0]
-    if (
-        labels.ndim != 1
-        or labels.dtype.kind not in "buif"
-        or not np.all(np.isfinite(labels) & (labels % 1 == 0))
-    ):
-        raise ValueError(
-            f"{subject} labels must be one whole number per image, got {labels.dtype} {labels.shape}"
-        )
+    if labels.ndim != 1 or labels.dtype.kind not in "buif" or not np.all(np.isfinite(labels) & (labels % 1 == 0)):
+        raise ValueError(f"{subject} labels must be one whole number per image, got {labels.dtype} {labels.shape}")
     return torch.from_numpy(labels.astype(np.int64))

@@ -31,9 +31,7 @@ def read_libsvm(path: Path, lines: Lines) -> tuple[sparse.csr_array, list[str]]:
                 lines = lines[len(first) :]
             except ValueError:
                 lines = first
-        raise ValueError(
-            f"{path}, line {lines[0][0]}: not a LIBSVM row 'label index:value ...' ({error})"
-        ) from None
+        raise ValueError(f"{path}, line {lines[0][0]}: not a LIBSVM row 'label index:value ...' ({error})") from None
     return sparse.csr_array(features), [repr(label) for label in labels.tolist()]
 
 

@@ -24,9 +24,7 @@ _KEYS = {
 
 def fashion_sample(root: str | None = None) -> ImageData:
     if root is not None:
-        raise ValueError(
-            f"data=fashion_sample ships in the package; to read data.root={root}, choose e.g. data=mnist"
-        )
+        raise ValueError(f"data=fashion_sample ships in the package; to read data.root={root}, choose e.g. data=mnist")
     with resources.as_file(resources.files(__package__) / "fashion_sample.npz") as path:
         return load(str(path), num_classes=FASHION_CLASSES)
 
@@ -53,9 +51,7 @@ def load(
                     stored[label_key],
                 )
     if "train" not in arrays:
-        raise ValueError(
-            f"{file} needs x_train and y_train (x_test and y_test are optional); it has {sorted(stored)}"
-        )
+        raise ValueError(f"{file} needs x_train and y_train (x_test and y_test are optional); it has {sorted(stored)}")
     return from_arrays(str(file), arrays, num_classes, range)
 
 
@@ -90,14 +86,10 @@ def _channels_first(subject: str, images: np.ndarray, layout: str | None) -> np.
     if images.ndim == 3:
         return images[:, None]
     if images.ndim != 4:
-        raise ValueError(
-            f"{subject} must be N x H x W, N x C x H x W or N x H x W x C, got shape {images.shape}"
-        )
+        raise ValueError(f"{subject} must be N x H x W, N x C x H x W or N x H x W x C, got shape {images.shape}")
     if layout is None:
         first, last = images.shape[1] <= 4, images.shape[3] <= 4
         if first == last:
             raise ValueError(f"{subject} has shape {images.shape}: set data.layout=nchw or data.layout=nhwc")
         layout = "nchw" if first else "nhwc"
-    return (
-        images if choice("data.layout", layout, ("nchw", "nhwc")) == "nchw" else images.transpose(0, 3, 1, 2)
-    )
+    return images if choice("data.layout", layout, ("nchw", "nhwc")) == "nchw" else images.transpose(0, 3, 1, 2)

@@ -32,9 +32,7 @@ def load(
     """Training and test rows from LIBSVM or CSV files, or generated ones if there is no ``path``."""
     if path is None:
         if root is not None or test_path is not None:
-            raise ValueError(
-                "data.root and data.test_path need data.path=FILE, or a named set such as data=dna"
-            )
+            raise ValueError("data.root and data.test_path need data.path=FILE, or a named set such as data=dna")
         return _hold_out(_generated())
     files = [_locate(name, root) for name in (path, test_path) if name is not None]
     texts = [read_lines(file, encoding) for file in files]
@@ -96,15 +94,11 @@ def _signed(source: str, parts: list[tuple[sparse.csr_array, list[str]]], positi
     classes = sorted(set(labels[0]), key=lambda label: (isinstance(label, str), label))
     shown = ", ".join(label if isinstance(label, str) else f"{label:g}" for label in classes[:30])
     if positive is None and len(classes) != 2:
-        raise ValueError(
-            f"{source} has {len(classes)} labels ({shown}); set data.positive to those that count as +1"
-        )
+        raise ValueError(f"{source} has {len(classes)} labels ({shown}); set data.positive to those that count as +1")
     given = positive if isinstance(positive, list) else [positive]
     chosen = {classes[-1]} if positive is None else {_canonical(str(label)) for label in given}
     if not chosen < set(classes):
-        raise ValueError(
-            f"data.positive={positive} must be some, but not all, of the labels in {source}: {shown}"
-        )
+        raise ValueError(f"data.positive={positive} must be some, but not all, of the labels in {source}: {shown}")
     if unseen := set(labels[-1]) - set(classes):
         raise ValueError(f"the test label {min(map(str, unseen))} is not among those of {source}: {shown}")
     signs = [np.array([1.0 if label in chosen else -1.0 for label in part]) for part in labels]

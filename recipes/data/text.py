@@ -36,15 +36,11 @@ def read_lines(path: Path, encoding: str | None = None) -> Lines:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise ValueError(
-            f"{path}, line {line}: not {encoding} text; set data.encoding, for instance cp1252"
-        ) from None
+        raise ValueError(f"{path}, line {line}: not {encoding} text; set data.encoding, for instance cp1252") from None
     except LookupError:
         raise ValueError(f"data.encoding={encoding} is not a known encoding") from None
     if "\0" in text:
-        raise ValueError(
-            f"{path}, line 1: binary data, or UTF-16 without a byte-order mark; set data.encoding"
-        )
+        raise ValueError(f"{path}, line 1: binary data, or UTF-16 without a byte-order mark; set data.encoding")
     numbered = enumerate(re.split(r"\r*\n|\r", text.replace("\ufeff", "").rstrip("\x1a")), 1)
     if not (lines := [(number, line) for number, line in numbered if line.strip()]):
         raise ValueError(f"{path} is empty")

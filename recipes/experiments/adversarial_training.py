@@ -51,9 +51,7 @@ class RobustClassifier(ImageGame):
         else:  # the adversary answers in prepare_batch, so the dual is an idle placeholder
             game = tm.GDA(weights, torch.zeros((), device=self.device), config.lr, base=adam, dual_base=None)
         steps, peak = self.trainer.estimated_stepping_batches, config.lr_peak
-        schedule = torch.optim.lr_scheduler.LambdaLR(
-            game, [lambda k: triangle((k + 0.5) / steps, peak), lambda k: 1.0]
-        )
+        schedule = torch.optim.lr_scheduler.LambdaLR(game, [lambda k: triangle((k + 0.5) / steps, peak), lambda k: 1.0])
         return {"optimizer": game, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def prepare_batch(self, batch: Any) -> tuple[Tensor, Tensor]:
@@ -80,9 +78,7 @@ class RobustClassifier(ImageGame):
     def measure(self) -> dict[str, float]:
         attack = pgd(self.config.epsilon, self.config.norm, self.config.watch_steps)
         robust = accuracy(self.model, self.held_out, attack)
-        if self.method != "natural" and collapsed(
-            [*(row["held_out_robust"] for row in self.history), robust]
-        ):
+        if self.method != "natural" and collapsed([*(row["held_out_robust"] for row in self.history), robust]):
             self.run.say(
                 f"\n{self.method}: robust accuracy on held-out training images collapsed to {robust:.1%} in epoch "
                 f"{self.current_epoch + 1} (catastrophic overfitting). Try a longer epsilon_warmup or a lower lr."
@@ -120,15 +116,13 @@ def run(run: Run) -> Results:
             **module.totals(),
             "test_images": len(test.labels),
             "attacked_images": len(attacked.labels),
-            "collapsed": method != "natural"
-            and collapsed([row["held_out_robust"] for row in module.history]),
+            "collapsed": method != "natural" and collapsed([row["held_out_robust"] for row in module.history]),
         }
     title = f"{config.data.name}, ε = {config.epsilon:g} ({config.norm})"
     run.figure("learning_curves", _learning_curves(title, modules))
-    run.figure(
-        "accuracy_vs_epsilon", _accuracy_against_epsilon(run, modules, test.first(config.eval.sweep_images))
-    )
-    run.figure("attacked_images", _attacked_images(title, modules, data, pgd(config.epsilon, config.norm)))
+    run.figure("accuracy_vs_epsilon", _accuracy_against_epsilon(run, modules, test.first(config.eval.sweep_images)))
+    to_the_end = tm.PGD(config.epsilon, 20, config.epsilon / 4, norm=config.norm)
+    run.figure("attacked_images", _attacked_images(title, modules, data, to_the_end))
     return results
 
 
@@ -170,9 +164,7 @@ def _learning_curves(title: str, modules: dict[str, RobustClassifier]) -> Curves
 
 def _accuracy_against_epsilon(run: Run, modules: dict[str, RobustClassifier], test: Split) -> Curves:
     config = run.config
-    panel = Panel(
-        f"attack radius ε ({config.norm})", "accuracy under PGD-20", markers=True, ylim=(-0.02, 1.02)
-    )
+    panel = Panel(f"attack radius ε ({config.norm})", "accuracy under PGD-20", markers=True, ylim=(-0.02, 1.02))
     title = f"{config.data.name}: {len(test.labels)} test images, trained for ε = {config.epsilon:g}"
     figure, radii = Curves(title, {"accuracy": panel}), [config.epsilon * k / 4 for k in range(7)]
     for method, module in modules.items():
@@ -181,17 +173,13 @@ def _accuracy_against_epsilon(run: Run, modules: dict[str, RobustClassifier], te
     return figure
 
 
-def _attacked_images(
-    title: str, modules: dict[str, RobustClassifier], data: ImageData, attack: Attack
-) -> Pictures:
+def _attacked_images(title: str, modules: dict[str, RobustClassifier], data: ImageData, attack: Attack) -> Pictures:
     figure, shown = Pictures(f"{title}: each model's answer under PGD"), data.test.first(8)
     figure.add("clean", shown.images, [data.classes[label] for label in shown.labels.tolist()])
     for method, module in modules.items():
         images, labels = shown.to(module.device)
         attacked = attack(module.model, images, labels)
         answers = module.model(attacked)[:, : len(data.classes)].argmax(dim=1).tolist()
-        captions = [
-            f"{'✓' if a == label else '✗'} {data.classes[a]}" for a, label in zip(answers, labels.tolist())
-        ]
+        captions = [f"{'✓' if a == label else '✗'} {data.classes[a]}" for a, label in zip(answers, labels.tolist())]
         figure.add(method, attacked, captions)
     return figure

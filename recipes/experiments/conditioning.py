@@ -28,23 +28,15 @@ class Sweep(NamedTuple):
     problem: Callable[[float, int, int], problems.Problem]
 
 
-def _quadratic(
-    mu_x: float, L_x: float, mu_y: float, L_y: float, L_xy: float, size: int, seed: int
-) -> problems.Problem:
+def _quadratic(mu_x: float, L_x: float, mu_y: float, L_y: float, L_xy: float, size: int, seed: int) -> problems.Problem:
     constants = tm.Constants(mu_x=mu_x, L_x=L_x, mu_y=mu_y, L_y=L_y, L_xy=L_xy)
     return problems.quadratic(constants, size, seed=seed, geometric=True)
 
 
 SWEEPS = {
-    "smoothness": Sweep(
-        "μ = Lxy = 1", "Lx/μx = Ly/μy", 30, 1.5, lambda k, n, s: _quadratic(1, k, 1, k, 1, n, s)
-    ),
-    "coupling": Sweep(
-        "μ = 1, L = 2", "Lxy/√(μx μy)", 10, 1.5, lambda k, n, s: _quadratic(1, 2, 1, 2, k, n, s)
-    ),
-    "concavity": Sweep(
-        "μx = 1, L = Lxy = 4", "1/μy", 10, 1.5, lambda k, n, s: _quadratic(1, 4, 1 / k, 4, 4, n, s)
-    ),
+    "smoothness": Sweep("μ = Lxy = 1", "Lx/μx = Ly/μy", 30, 1.5, lambda k, n, s: _quadratic(1, k, 1, k, 1, n, s)),
+    "coupling": Sweep("μ = 1, L = 2", "Lxy/√(μx μy)", 10, 1.5, lambda k, n, s: _quadratic(1, 2, 1, 2, k, n, s)),
+    "concavity": Sweep("μx = 1, L = Lxy = 4", "1/μy", 10, 1.5, lambda k, n, s: _quadratic(1, 4, 1 / k, 4, 4, n, s)),
     "least_squares": Sweep(
         "robust least squares",
         "Lx/μx",
@@ -81,10 +73,7 @@ def predicted_costs(moduli: Moduli) -> dict[str, float]:
 def run(run: Run) -> Results:
     config, methods = run.config, chosen_methods(run.config)
     sweeps = {name: SWEEPS[choice("sweeps", name, SWEEPS)] for name in config.sweeps}
-    panels = {
-        name: Panel(s.xlabel, "closure calls", s.title, "log", "log", markers=True)
-        for name, s in sweeps.items()
-    }
+    panels = {name: Panel(s.xlabel, "closure calls", s.title, "log", "log", markers=True) for name, s in sweeps.items()}
     figure = Curves(f"Closure calls to a relative distance of {config.tolerance:g}", panels)
     results: Results = {method.name: {"unsolved": 0, "diverged": False} for method in methods}
     for name, sweep in sweeps.items():
@@ -96,8 +85,7 @@ def run(run: Run) -> Results:
             for seed, series in games.items():
                 traces = [_trace(config, method, game) for game in series]
                 calls = [
-                    found.last("calls") if found.last("error") <= config.tolerance else math.nan
-                    for found in traces
+                    found.last("calls") if found.last("error") <= config.tolerance else math.nan for found in traces
                 ]
                 figure.add(name, method.name, zip(values, calls), seed)
                 solved += [(k, n) for k, n in zip(values, calls) if n > 0]
@@ -107,14 +95,10 @@ def run(run: Run) -> Results:
                 run.log(method.name, round(k), {f"calls/{name}": n})
             row[f"{name}_slope"] = _slope(solved)
             if method.name in predictions[0]:
-                row[f"{name}_predicted"] = _slope(
-                    [(k, cost[method.name]) for k, cost in zip(values, predictions)]
-                )
+                row[f"{name}_predicted"] = _slope([(k, cost[method.name]) for k, cost in zip(values, predictions)])
             if row["diverged"] or row["unsolved"]:
                 figure.notes[method.name] = "diverged" if row["diverged"] else "some over budget"
-        bound = [
-            (k, cost["lower bound"] * math.log(1 / config.tolerance)) for k, cost in zip(values, predictions)
-        ]
+        bound = [(k, cost["lower bound"] * math.log(1 / config.tolerance)) for k, cost in zip(values, predictions)]
         figure.add(name, "lower bound", bound, run.seed)
         figure.notes["lower bound"] = "worst case, constant 1"
         figure.panels[name].text = _slope_table(name, results, _slope(bound))

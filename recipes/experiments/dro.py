@@ -33,9 +33,7 @@ def run(run: Run) -> Results:
     name, train, test = load_table(config.data)
     settings = {"": number("penalty", config.penalty, above=True)}
     if config.penalty_per_row is not None:
-        settings["reweighted_"] = number("penalty_per_row", config.penalty_per_row, above=True) * len(
-            train.signs
-        )
+        settings["reweighted_"] = number("penalty_per_row", config.penalty_per_row, above=True) * len(train.signs)
     panels = {
         prefix + key: Panel("closure calls", label, f"λ = {penalty:g}", "log", "log")
         for prefix, penalty in settings.items()
@@ -46,18 +44,12 @@ def run(run: Run) -> Results:
     results: Results = {method.name: {} for method in methods}
     diverged = set()
     for prefix, penalty in settings.items():
-        game, held_out = (
-            HingeGame(part, penalty, number("rho", config.rho, above=True)) for part in (train, test)
-        )
+        game, held_out = (HingeGame(part, penalty, number("rho", config.rho, above=True)) for part in (train, test))
         for method in methods:
-            outcomes = (
-                _solve(config, candidate, game, held_out) for candidate in _candidates(config, method, game)
-            )
+            outcomes = (_solve(config, candidate, game, held_out) for candidate in _candidates(config, method, game))
             best = min(outcomes, key=lambda outcome: outcome.trace.last("objective"))
             row = {key: best.trace.last(key) for key in _LABELS}
-            bound = (
-                -math.inf if best.trace.diverged else game.lower_bound(best.weights, config.gap_iterations)
-            )
+            bound = -math.inf if best.trace.diverged else game.lower_bound(best.weights, config.gap_iterations)
             row |= {"duality_gap": row["objective"] - bound, **best.method.step_sizes()}
             results[method.name] |= {prefix + key: value for key, value in row.items()}
             best.trace.log(run, prefix + method.name)
@@ -80,9 +72,7 @@ def _candidates(config: Any, method: Method, game: HingeGame) -> list[Method]:
     radii, shares = ([config.radius], [1.0]) if paper else (config.grid.r, config.grid.s)
     # A Euclidean step on the simplex is about 1/n of the entropic one with the same effect.
     unit = math.log(game.size) / root / (game.size if method.refuses("entropy") else 1)
-    return method.candidates(
-        {"lr": [2 * r / (bound * root) for r in radii], "dual_lr": [s * unit for s in shares]}
-    )
+    return method.candidates({"lr": [2 * r / (bound * root) for r in radii], "dual_lr": [s * unit for s in shares]})
 
 
 def _solve(config: Any, method: Method, game: HingeGame, held_out: HingeGame) -> _Outcome:

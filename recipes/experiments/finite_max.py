@@ -47,9 +47,7 @@ class FiniteMax(ImageGame):
         if method.refuses("scheduler"):
             return game
         drop = config.lr_drop_at * self.trainer.estimated_stepping_batches
-        schedule = torch.optim.lr_scheduler.LambdaLR(
-            game, [lambda k: 1.0 if k < drop else 0.1, lambda k: 1.0]
-        )
+        schedule = torch.optim.lr_scheduler.LambdaLR(game, [lambda k: 1.0 if k < drop else 0.1, lambda k: 1.0])
         return {"optimizer": game, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def attacked(self, images: Tensor, labels: Tensor, epsilon: float) -> tuple[Tensor, Tensor]:
@@ -57,18 +55,14 @@ class FiniteMax(ImageGame):
         classes, config = len(self.weights), self.config
         copies, labels = images.repeat(classes, 1, 1, 1), labels.repeat(classes)
         targets = torch.arange(classes, device=labels.device).repeat_interleave(len(images))
-        attack = tm.PGD(
-            epsilon, config.attack_steps, config.attack_step_size * epsilon, random_start=False, loss=_lead
-        )
+        attack = tm.PGD(epsilon, config.attack_steps, config.attack_step_size * epsilon, random_start=False, loss=_lead)
         other = targets != labels
         copies[other] = attack(self.model, copies[other], torch.stack([targets, labels], dim=1)[other])
         return copies, labels
 
     def losses(self, images: Tensor, labels: Tensor) -> Tensor:
         """Targets by examples."""
-        return nn.functional.cross_entropy(self.model(images), labels, reduction="none").view(
-            len(self.weights), -1
-        )
+        return nn.functional.cross_entropy(self.model(images), labels, reduction="none").view(len(self.weights), -1)
 
     def prepare_batch(self, batch: Any) -> tuple[Tensor, Tensor]:
         _, images, labels = batch
@@ -79,9 +73,7 @@ class FiniteMax(ImageGame):
     def objective(self, batch: Any) -> Tensor:
         self.images_passed += len(batch[0])
         losses = self.losses(*batch)
-        return (
-            losses.amax(dim=0).mean() if self.method.name == "hard_max" else self.weights @ losses.mean(dim=1)
-        )
+        return losses.amax(dim=0).mean() if self.method.name == "hard_max" else self.weights @ losses.mean(dim=1)
 
     def measure(self) -> dict[str, float]:
         batch = self.attacked(*self.held_out.to(self.device), self.config.epsilon)
@@ -115,9 +107,7 @@ def run(run: Run) -> Results:
     curves = Curves(
         title, {"step": Panel("iterations", loss), "grad_evals": Panel("closure calls", loss, xscale="log")}
     )
-    table = Curves(
-        title, {k: Panel("ε", "test accuracy", name, markers=True) for k, (name, _) in attacks.items()}
-    )
+    table = Curves(title, {k: Panel("ε", "test accuracy", name, markers=True) for k, (name, _) in attacks.items()})
     results: Results = {}
     for method in methods:
         rows = []

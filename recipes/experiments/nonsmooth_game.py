@@ -19,19 +19,15 @@ def run(run: Run) -> Results:
     scale = config.grad_bound * math.sqrt(count("iterations", config.iterations))
     label = "distance of the average to the saddle"
     panels = {
-        str(start): Panel("closure calls", label, f"start ({start}, {start})", "log", "log")
-        for start in config.starts
+        str(start): Panel("closure calls", label, f"start ({start}, {start})", "log", "log") for start in config.starts
     }
     figure = Curves("Nonsmooth game; GDA steps by c / (G √T)", panels)
     for method in chosen_methods(config):
         constants = list(config.step_constants) if method.lacks("lr") else [None]
         row = results[method.name] = {"diverged": False}
         for start in config.starts:
-            traces = {
-                c: _trace(config, method.with_settings(lr=c / scale) if c else method, start)
-                for c in constants
-            }
-            best = min(constants, key=lambda c: traces[c].last("distance"))  # noqa: B023
+            traces = {c: _trace(config, method.with_settings(lr=c / scale) if c else method, start) for c in constants}
+            best = min(constants, key=lambda c: traces[c].last("distance"))
             row[f"distance_from_{start}"] = traces[best].last("distance")
             row["diverged"] |= traces[best].diverged
             if best is not None:
@@ -49,8 +45,6 @@ def run(run: Run) -> Results:
 
 def _trace(config: Any, method: Method, start: float) -> Trace:
     problem = nonsmooth_game((start, start), config.rho)
-    game, closure, x, y = problem.start(
-        method.pair, offers={"grad_bound": config.grad_bound}, average="uniform"
-    )
+    game, closure, x, y = problem.start(method.pair, offers={"grad_bound": config.grad_bound}, average="uniform")
     at = checkpoints(config.iterations, 150, log=True)
     return trace(game, lambda: closure, lambda: {"distance": problem.distance(x, y)}, config.iterations, at)

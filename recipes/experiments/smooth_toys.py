@@ -31,7 +31,7 @@ def run(run: Run) -> Results:
             "gradient": Panel("closure calls", "squared gradient norm", xscale="log", yscale="log"),
         },
     )
-    paths = Curves(f"{problem.name}: the first 150 iterates", {"path": Panel("x", "y", path=True)})
+    paths = Curves(f"{problem.name}: the first 150 iterates", {})
     results = {}
     for method in chosen_methods(config):
         method = min(
@@ -53,8 +53,9 @@ def run(run: Run) -> Results:
         figure.add("gradient", method.name, found.points("calls", "gradient"))
         if found.diverged:
             figure.notes[method.name] = "diverged"
-        else:
-            paths.add("path", method.name, found.points("x", "y")[:151])
+        paths.panels[method.name] = Panel("x", "y", method.name, path=True)
+        if found.rows:
+            paths.add(method.name, method.name, found.points("x", "y")[:151])
     run.figure("convergence", figure)
     run.figure("trajectories", paths)
     return results

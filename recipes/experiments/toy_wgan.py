@@ -57,9 +57,7 @@ def _final_row(found: Trace) -> dict[str, Any]:
 
 def _players(kind: str) -> tuple[nn.Module, Tensor]:
     if choice("generator", kind, ("linear", "neural")) == "neural":
-        return nn.Sequential(nn.Linear(1, 5), nn.ReLU(), nn.Linear(5, 1)).double(), torch.rand(
-            2
-        ).double() * 2 - 1
+        return nn.Sequential(nn.Linear(1, 5), nn.ReLU(), nn.Linear(5, 1)).double(), torch.rand(2).double() * 2 - 1
     generator = nn.Linear(1, 1).double()
     for parameter in generator.parameters():
         nn.init.ones_(parameter)
@@ -87,9 +85,7 @@ def _trace(config: Any, method: Method, seed: int) -> Trace:
 
     def measure() -> dict[str, float]:
         with torch.enable_grad():
-            *of_generator, of_critic = torch.autograd.grad(
-                objective(quantiles), [*generator.parameters(), critic]
-            )
+            *of_generator, of_critic = torch.autograd.grad(objective(quantiles), [*generator.parameters(), critic])
         std, mean = torch.std_mean(generator(quantiles), correction=0)
         return {
             "generator_gradient": math.hypot(*(grad.norm().item() for grad in of_generator)),

@@ -21,9 +21,7 @@ from ..training import ImageGame, fit, save_model
 def generator(in_channels: int, image_size: Sequence[int], latent_size: int, width: int) -> nn.Module:
     """Maps N x ``latent_size`` Gaussian noise to images in [0, 1]."""
     shape = (in_channels, *image_size)
-    return nn.Sequential(
-        *_perceptron(latent_size, width, math.prod(shape)), nn.Sigmoid(), nn.Unflatten(1, shape)
-    )
+    return nn.Sequential(*_perceptron(latent_size, width, math.prod(shape)), nn.Sigmoid(), nn.Unflatten(1, shape))
 
 
 def _perceptron(inputs: int, width: int, outputs: int) -> list[nn.Module]:
@@ -42,9 +40,7 @@ class WGAN(ImageGame):
     def configure_optimizers(self) -> Any:
         config, method = self.config, self.method
         offers = {"lr": config.lr, "dual_lr": config.dual_lr}
-        return method.pair(
-            self.generator.parameters(), self.critic.parameters(), offers, base=method.base(config.base)
-        )
+        return method.pair(self.generator.parameters(), self.critic.parameters(), offers, base=method.base(config.base))
 
     def prepare_batch(self, batch: Any) -> tuple[Tensor, Tensor, Tensor]:
         real = batch[1]
@@ -58,9 +54,7 @@ class WGAN(ImageGame):
         between = torch.lerp(real, fake.detach().to(real.dtype), mix).requires_grad_()
         (slope,) = torch.autograd.grad(self.critic(between).sum(), between, create_graph=True)
         value = self.critic(real).mean() - self.critic(fake).mean()
-        return value, self.config.gradient_penalty * (
-            slope.flatten(1).norm(dim=1) - 1
-        ).square().mean() - value
+        return value, self.config.gradient_penalty * (slope.flatten(1).norm(dim=1) - 1).square().mean() - value
 
     @torch.no_grad()
     def sample(self, size: int) -> Tensor:
@@ -77,9 +71,7 @@ def run(run: Run) -> Results:
     train, _ = data.hold_out(1, config.train_size)
     judge = FrechetJudge(train, data.test.first(config.samples), len(data.classes), config.judge_epochs)
     floor = judge.distance(train.first(config.samples).images)
-    run.say(
-        f"The judging classifier is {judge.accuracy:.1%} accurate; real training images score {floor:.3g}."
-    )
+    run.say(f"The judging classifier is {judge.accuracy:.1%} accurate; real training images score {floor:.3g}.")
     panels = {
         "step": Panel("iterations", "Fréchet distance", yscale="log"),
         "grad_evals": Panel("closure calls", "Fréchet distance", yscale="log"),
@@ -95,9 +87,7 @@ def run(run: Run) -> Results:
             fit(module, f"{method.name}_seed_{seed}")
             rows.append(module.measure() | module.totals())
             for key in panels:
-                curves.add(
-                    key, method.name, [(row[key], row["frechet_distance"]) for row in module.history], seed
-                )
+                curves.add(key, method.name, [(row[key], row["frechet_distance"]) for row in module.history], seed)
             if seed == run.seed:
                 grid.add(method.name, module.sample(12))
                 spec = {

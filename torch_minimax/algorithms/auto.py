@@ -166,9 +166,7 @@ class _Step:
             self._diagnose()
             self._rebalance()
             safe_steps = state["patience"] // 2 if state["failed"] else 0
-            state.update(
-                safe_steps=safe_steps, waited=-safe_steps, patience=2 * state["patience"], failed=False
-            )
+            state.update(safe_steps=safe_steps, waited=-safe_steps, patience=2 * state["patience"], failed=False)
 
     def _diagnose(self) -> None:
         here, best = self.here, self.state["best"]
@@ -177,9 +175,7 @@ class _Step:
         if (again - here.field).norm(self._steps) > rounding:
             self.state["trouble"] = "the objective is noisy: it gave two different gradients at one point"
         elif best <= self._noise():
-            self.state["trouble"] = (
-                "steps are lost in rounding: the dtype is too coarse for tol, or f is not smooth"
-            )
+            self.state["trouble"] = "steps are lost in rounding: the dtype is too coarse for tol, or f is not smooth"
 
     def _rebalance(self) -> None:
         """Weigh the players by how far each has moved, as PDLP does, and measure the curvature again."""

@@ -70,9 +70,7 @@ class Catalyst(NestedPair):
         mu_y, first = inner.moduli.mu[1], inner.residual(start).norm()
         target = first * (0.25 if self.practical else 0.01)
         if self.inner == "alternating" and mu_y > 0:
-            return run_until(
-                inner, self._iterates(inner, start), lambda _, r: r.norm() <= target, 50 * L / mu_y
-            )[0]
+            return run_until(inner, self._iterates(inner, start), lambda _, r: r.norm() <= target, 50 * L / mu_y)[0]
 
         def iterates(point: Point, state: State) -> Iterates:
             while True:
@@ -117,11 +115,7 @@ class Catalyst(NestedPair):
         if self.inner == "alternating":
             # Alternation is stable up to 1/L; the proofs slow x down to the smoothness of max over y.
             slow = 1 / (L[0] + coupling**2 / mu[1])
-            steps = (
-                (1 / (L[0] + coupling), 1 / (L[1] + coupling))
-                if self.practical
-                else (slow / 2, 1 / lipschitz)
-            )
+            steps = (1 / (L[0] + coupling), 1 / (L[1] + coupling)) if self.practical else (slow / 2, 1 / lipschitz)
             return alternating(game, start, steps)
         solver, longest = (extragradient, 0.7) if self.inner == "extragradient" else (optimistic, 0.5)
         return solver(game, start, ((longest if self.practical else 0.25) / lipschitz,) * 2)

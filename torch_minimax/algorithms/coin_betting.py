@@ -23,7 +23,8 @@ class CoinBetting(GDA):
 
     Args:
         grad_bound: a bound on the norm of the gradient, or on its largest entry for a player on a
-            :class:`Simplex`. A larger one is clipped, with one warning. None uses the largest seen.
+            :class:`Simplex`. A larger one is clipped, with one warning. None uses the largest seen
+            since the last restart.
         restart: the length of the first stage, after which betting starts again from the average.
         restart_growth: each stage's length over that of the one before.
         dual_grad_bound: the dual's bound, or None; defaults to ``grad_bound``.

@@ -60,9 +60,7 @@ class EGDA(Pair):
         self.dual_rule = partial(DampedPlayer, tau=tau)
         super().__init__(primal, dual, lr, dual_lr, **options)
         if step_rule == "theorem" and (linear_dual or self.dual.base or self.dual.penalized or self.sharded):
-            raise UnsupportedError(
-                "step_rule='theorem' excludes linear_dual, a dual base or penalty, and FSDP"
-            )
+            raise UnsupportedError("step_rule='theorem' excludes linear_dual, a dual base or penalty, and FSDP")
 
     def _step(self, oracle: Oracle) -> None:
         if self.simultaneous:
@@ -76,12 +74,12 @@ class EGDA(Pair):
 
     def _predicted_gradient(self, oracle: Oracle) -> Gradient:
         dual, y = self.dual, self.dual.params
-        start, prediction = dual.save(), dual.buffer("prediction")
+        start, previous, prediction = dual.save(), dual.buffer("previous"), dual.buffer("prediction")
         if self.steps == 0 and self.offset:
             torch._foreach_add_(prediction, self.offset)
         y.copy_(prediction)
         at_prediction = oracle.dual()
-        y.copy_(dual.buffer("previous"))
+        y.copy_(previous)
         difference = at_prediction.filled(y).plus(oracle.dual().filled(y), -1.0)
         share = self._theorem_share(difference, at_prediction) if self.step_rule == "theorem" else None
         prediction = difference.mul_(self.beta).add_(start)

@@ -69,9 +69,7 @@ class LiftedPrimalDual(Pair):
             )
         k = self.steps
         inverse_steps = [
-            2 * (smooth - m) / (k + 1) + k * m / 2
-            if m
-            else (2 * smooth + 16 * coupling**2 / max(mu)) / (k + 1)
+            2 * (smooth - m) / (k + 1) + k * m / 2 if m else (2 * smooth + 16 * coupling**2 / max(mu)) / (k + 1)
             for m, smooth in zip(mu, L)
         ]
         return k / (k + 1), inverse_steps, [k / 2, k / 2]
@@ -90,9 +88,7 @@ class LiftedPrimalDual(Pair):
             lifted = gradients[side].plus(lagging, player.sign * (mu - added))
             if added:
                 lifted.add_(player.buffer("origin"), player.sign * added)
-            direction = player.buffer("lifted", zeros=True, wide=True).lerp_(
-                lifted, 1 + theta if self.steps else 1
-            )
+            direction = player.buffer("lifted", zeros=True, wide=True).lerp_(lifted, 1 + theta if self.steps else 1)
             player.descend(direction.add_(player.params, -player.sign * mu), 1 / (inverse_steps[side] + mu))
             player.store("lifted", lifted)
             lagging.lerp_(player.params, 1 / (lags[side] + 1))

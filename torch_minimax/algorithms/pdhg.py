@@ -41,9 +41,7 @@ class PrimalDualHybridGradient(Pair):
             raise ValueError(f"{self.name} needs L_xy > 0, or both L_x and L_y > 0, in constants")
         self.step_sizes = [1 / inverse for inverse in inverse_steps]
         # A step contracts by 1 − ημ when μ is in the closure, and by 1/(1 + ημ) when it is in the prox.
-        self.theta = max(
-            1 - m * s if smooth else 1 / (1 + m * s) for m, s, smooth in zip(mu, self.step_sizes, L)
-        )
+        self.theta = max(1 - m * s if smooth else 1 / (1 + m * s) for m, s, smooth in zip(mu, self.step_sizes, L))
         super().__init__(primal, dual, 1.0, **options)
 
     def _step(self, oracle: Oracle) -> None:

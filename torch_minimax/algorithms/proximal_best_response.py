@@ -80,9 +80,7 @@ def _move_center(inner: Regularized, side: int, start: Point, point: Point, stat
         (2 * math.sqrt(kappa) - 1) / (2 * math.sqrt(kappa) + 1),
         1 / (2 * math.sqrt(kappa) + 4 * kappa),
     )
-    state["center"] = (
-        point[side] + theta * (point[side] - start[side]) + tau * (point[side] - inner.center[side])
-    )
+    state["center"] = point[side] + theta * (point[side] - start[side]) + tau * (point[side] - inner.center[side])
 
 
 def _practical_step(game: FlatGame, beta: Steps, state: State) -> None:
@@ -154,9 +152,7 @@ def _theory_step(game: FlatGame, beta: Steps, state: State) -> None:
     kappa = beta[1] / mu_y
     limit = 8 * math.sqrt(kappa) * math.log(400 * kappa**2 * L**2 * M1 / (mu_x * math.sqrt(mu_x * mu_y)))
     target = 0.0 if game.constrained else min(mu_x, mu_y) / (9 * L * M1) * outer.field(start).norm()
-    point, _ = run_until(
-        outer, dual_steps(start, State()), lambda _, residual: residual.norm() <= target, limit
-    )
+    point, _ = run_until(outer, dual_steps(start, State()), lambda _, residual: residual.norm() <= target, limit)
     point = polished(outer, point, 1 / (6 * L))
     _move_center(outer, 0, start, point, state)
     if game.constrained:

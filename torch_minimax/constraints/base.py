@@ -66,9 +66,7 @@ def as_constraint(name: str, value: Any) -> Constraint | None:
         return value
     if callable(value) and not isinstance(value, type):
         return _Projection(value)
-    raise TypeError(
-        f"{name} must be a constraint such as tm.Box(0, 1) or a projection function, got {value!r}"
-    )
+    raise TypeError(f"{name} must be a constraint such as tm.Box(0, 1) or a projection function, got {value!r}")
 
 
 def as_dims(dim: Dim) -> tuple[int, ...] | None:

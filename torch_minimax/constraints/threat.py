@@ -55,9 +55,7 @@ class Neighbourhood:
     def sample(self) -> Tensor:
         """A point drawn uniformly from each ball, then cut to the range."""
         if self.norm == "linf":
-            return self.project_(
-                torch.empty_like(self.clean).uniform_(-1, 1).mul_(self.epsilon).add_(self.clean)
-            )
+            return self.project_(torch.empty_like(self.clean).uniform_(-1, 1).mul_(self.epsilon).add_(self.clean))
         direction, _ = unit_rows(_rows(torch.randn_like(self.clean)))
         radius = self.epsilon * torch.rand_like(direction[:, :1]) ** (1 / direction.shape[1])
         return self.project_(self.clean + (direction * radius).view(self.clean.shape).to(self.clean.dtype))

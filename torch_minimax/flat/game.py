@@ -81,11 +81,7 @@ class FlatGame:
     def step(self, point: Point, field: Point, steps: Steps) -> Point:
         """A proximal gradient step."""
         moved = point.plus(field, (-steps[0], -steps[1]))
-        return (
-            Point(self.prox(moved.x, 0, steps[0]), self.prox(moved.y, 1, steps[1]))
-            if self.constrained
-            else moved
-        )
+        return Point(self.prox(moved.x, 0, steps[0]), self.prox(moved.y, 1, steps[1])) if self.constrained else moved
 
     def mapping(self, point: Point, field: Point, step: float) -> Point:
         """The gradient mapping ``(z − prox(z − step·field)) / step``, which is zero only at a solution."""
@@ -127,9 +123,7 @@ class PairGame(FlatGame):
         self.oracle, self.players, self.moduli = oracle, oracle.pair.players, moduli
         self._has_prox = [player.constrained for player in self.players]
         self.constrained = any(self._has_prox)
-        self.precision = max(
-            (torch.finfo(p.dtype).eps for pl in self.players for p in pl.params), default=0.0
-        )
+        self.precision = max((torch.finfo(p.dtype).eps for pl in self.players for p in pl.params), default=0.0)
         self._loaded: list[Tensor | None] = [None, None]
 
     def load(self, point: Point) -> None:

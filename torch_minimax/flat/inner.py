@@ -67,16 +67,12 @@ def anchored(game: FlatGame, start: Point, steps: Steps) -> Iterates:
         point, residual = certified_step(game, pulled, game.field(ahead), steps)
 
 
-def accelerated(
-    game: FlatGame, start: Point, side: int, mu: float, L: float
-) -> Iterator[tuple[Tensor, Tensor]]:
+def accelerated(game: FlatGame, start: Point, side: int, mu: float, L: float) -> Iterator[tuple[Tensor, Tensor]]:
     """Nesterov's method for one side against a fixed opponent. Yields each iterate and the step that led to it."""
     momentum = (math.sqrt(L / mu) - 1) / (math.sqrt(L / mu) + 1)
     ahead, previous = start, None
     while True:
         current = game.prox(ahead[side].add(game.gradient(ahead, side), alpha=-1 / L), side, 1 / L)
         yield current, current - ahead[side]
-        ahead = start.with_side(
-            side, current if previous is None else current.add(current - previous, alpha=momentum)
-        )
+        ahead = start.with_side(side, current if previous is None else current.add(current - previous, alpha=momentum))
         previous = current

@@ -70,9 +70,7 @@ class FlatPair(Pair):
         return False
 
     def flat_state(self) -> State:
-        return State(
-            {key[len(_PREFIX) :]: v for key, v in self.primal.memory.items() if key.startswith(_PREFIX)}
-        )
+        return State({key[len(_PREFIX) :]: v for key, v in self.primal.memory.items() if key.startswith(_PREFIX)})
 
 
 class NestedPair(FlatPair):

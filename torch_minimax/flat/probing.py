@@ -23,7 +23,7 @@ def probe_steps(game: FlatGame, point: Point, field: Point, weight: float, seed:
         nudge = direction * (game.precision ** (1 / 3) * (length(vector) or 1.0) / length(direction))
         # At a bound, one of the two directions may lead out of the set.
         ends = [game.prox(vector + sign * nudge, side, 0.0) for sign in (1, -1)]
-        end = max(ends, key=lambda end: length(end - vector))  # noqa: B023
+        end = max(ends, key=lambda end: length(end - vector))
         if distance := length(end - vector):
             change = game.field(point.with_side(side, end)) - field
             own[side] = length(change[side]) / distance
@@ -33,8 +33,5 @@ def probe_steps(game: FlatGame, point: Point, field: Point, weight: float, seed:
         weight = min(max(weight, low), high)
     curvatures = own[0] + coupling * weight, own[1] + coupling / weight
     # Where the gradient is constant, take a step about as long as the point itself.
-    steps = [
-        1 / c if c else (length(point[s]) or 1.0) / (length(field[s]) or 1.0)
-        for s, c in enumerate(curvatures)
-    ]
+    steps = [1 / c if c else (length(point[s]) or 1.0) / (length(field[s]) or 1.0) for s, c in enumerate(curvatures)]
     return (steps[0], steps[1]), weight

@@ -16,9 +16,7 @@ Factory = Callable[..., Optimizer]
 def build_base(name: str, factory: Factory, groups: list[dict[str, Any]], lr: float) -> Optimizer:
     """A base optimizer over the player's own group dicts, so one scheduler drives both."""
     if isinstance(factory, Optimizer) or not callable(factory):
-        raise TypeError(
-            f"{name} must be a factory such as partial(torch.optim.Adam, ...), got {type(factory)}"
-        )
+        raise TypeError(f"{name} must be a factory such as partial(torch.optim.Adam, ...), got {type(factory)}")
     base = factory(groups, lr=lr) if "lr" in inspect.signature(factory).parameters else factory(groups)
     if not isinstance(base, Optimizer) or isinstance(base, torch.optim.LBFGS):
         raise TypeError(f"{name} must build a torch optimizer that steps without a closure, got {type(base)}")

@@ -70,6 +70,10 @@ class CoinBettingPlayer(Player):
     def update_average(self) -> None:
         """Already done in :meth:`descend`, before the move."""
 
+    def finish(self) -> None:
+        self._scratch.clear()  # only the first step saves its start
+        super().finish()
+
     def _bet_on_direction(self, parts: list[Part]) -> None:
         params = Vector([param for _, group_params, _ in parts for param in group_params])
         grad = Vector([g.to(wide_dtype(g.dtype)) for _, _, grads in parts for g in grads])
@@ -126,16 +130,15 @@ class CoinBettingPlayer(Player):
         # The comparison syncs with the device, which check_finite=False promises not to do.
         if self.check_finite and not self._warned and size > bound * (1 + 1e-6):
             self._warned = True
-            warnings.warn(
-                f"a {self.role} gradient exceeded grad_bound={self.grad_bound:g}; clipping", stacklevel=2
-            )
+            warnings.warn(f"a {self.role} gradient exceeded grad_bound={self.grad_bound:g}; clipping", stacklevel=2)
         return size.clamp(min=bound)
 
     def _restart(self) -> None:
         self.params.copy_(self.buffer("average"))
         self.project(self.params, 0.0)
         for state in self.state.values():
-            for name in ("origin", "sum", "winnings"):
+            for name in ("origin", "sum", "winnings", "largest"):
                 state.pop(name, None)
-        self.memory.pop("wealth", None)
+        for name in ("wealth", "largest"):
+            self.memory.pop(name, None)
         self.memory.update(averaged=0, stage=self.memory.get("stage", 0) + 1)

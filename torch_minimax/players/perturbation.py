@@ -65,9 +65,7 @@ class PerturbationPlayer(Player):
         epsilon = number("epsilon", epsilon)
         if not dtype.is_floating_point:
             raise TypeError(f"dtype must be floating point, got {dtype}")
-        super().__init__(
-            [{"params": []}], epsilon / 2 if lr is None else lr, maximize=True, check_finite=check_finite
-        )
+        super().__init__([{"params": []}], epsilon / 2 if lr is None else lr, maximize=True, check_finite=check_finite)
         self.epsilon, self.norm, self.pixels = epsilon, norm_name(norm), pixel_range(bounds)
         self.reset, self.distributed = number("reset", reset, high=1), distributed
         size = (count("num_examples", num_examples), *(count("shape", side) for side in shape))
@@ -134,9 +132,7 @@ class PerturbationPlayer(Player):
 
     def finish(self) -> None:
         indices = torch.cat([rows for rows, _ in self._visits.values()])
-        changes = torch.cat([new - around.clean for new, (_, around) in self._visits.items()]).to(
-            self.table.dtype
-        )
+        changes = torch.cat([new - around.clean for new, (_, around) in self._visits.items()]).to(self.table.dtype)
         group = process_group(self.distributed)
         for rows, values in [(indices, changes)] if group is None else gather_rows(indices, changes, group):
             self.table.index_copy_(0, rows.to(self.table.device), values.to(self.table.device))

@@ -16,7 +16,7 @@ from ..constraints import Constraint, Penalty, as_constraint
 from ..distributed import is_sharded, local_part
 from ..errors import NonFiniteError, UnsupportedError, number
 from ..screening import all_finite
-from ..vector import Gradient, Vector, wide_dtype
+from ..vector import PLAIN_TYPES, Gradient, Vector, wide_dtype
 from .base_optimizer import Factory, build_base, step_base
 
 Params = Tensor | Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
@@ -100,9 +100,9 @@ class Player(Checkpointed):
             if not param.is_floating_point():
                 raise TypeError(f"{self.role} parameters must be real floating point, got {param.dtype}")
             if is_sharded(param) and constraint is not None and not constraint.elementwise:
-                raise UnsupportedError(
-                    f"{constraint!r} needs whole tensors, so it cannot act on sharded ones"
-                )
+                raise UnsupportedError(f"{constraint!r} needs whole tensors, so it cannot act on sharded ones")
+        if len({is_sharded(p) for other in (*self.param_groups, group) for p in other["params"]}) > 1:
+            raise UnsupportedError(f"the {self.role} player mixes sharded and whole tensors; shard all or none")
         if self.vet_group is not None:
             self.vet_group(group)
         if self.base is not None:
@@ -142,9 +142,7 @@ class Player(Checkpointed):
     def averaged(self) -> Iterator[None]:
         """Hold the running average in the parameters for the block."""
         if self.average is None:
-            raise RuntimeError(
-                "no average is kept: pass average='uniform' or an EMA decay to the constructor"
-            )
+            raise RuntimeError("no average is kept: pass average='uniform' or an EMA decay to the constructor")
         params = Vector([param for param, state in self.state.items() if "average" in state])
         iterate, nested = params.clone(), self._holding_average
         try:
@@ -168,9 +166,7 @@ class Player(Checkpointed):
 
     def collect(self) -> None:
         """Put the trainable tensors in ``params``."""
-        spans = [
-            (group, Vector([p for p in group["params"] if p.requires_grad])) for group in self.param_groups
-        ]
+        spans = [(group, Vector([p for p in group["params"] if p.requires_grad])) for group in self.param_groups]
         self._spans, self._start = spans, None
         self.params = spans[0][1] if len(spans) == 1 else Vector([p for _, span in spans for p in span])
 
@@ -210,14 +206,10 @@ class Player(Checkpointed):
         try:
             return Vector([self._scratch[param] for param in params])
         except KeyError:
-            self._scratch |= {
-                param: torch.empty_like(param) for param in params if param not in self._scratch
-            }
+            self._scratch |= {param: torch.empty_like(param) for param in params if param not in self._scratch}
             return self.scratch(params)
 
-    def buffer(
-        self, name: str, params: Vector | None = None, *, zeros: bool = False, wide: bool = False
-    ) -> Vector:
+    def buffer(self, name: str, params: Vector | None = None, *, zeros: bool = False, wide: bool = False) -> Vector:
         """The state tensors ``name``. New ones start at the parameter or at zero; ``wide`` is float32 or more."""
         params = self.params if params is None else params
         try:
@@ -334,6 +326,6 @@ def _listed(role: str, params: Any) -> list[Any]:
 
 def apply_prox(group: dict[str, Any], tensors: list[Tensor], step: float) -> None:
     """The group's proximal map in place; on sharded tensors, to the local shards."""
-    if type(tensors[0]) not in (Tensor, torch.nn.Parameter):
+    if type(tensors[0]) not in PLAIN_TYPES:
         tensors = [local_part(tensor) for tensor in tensors]
     group["constraint"].prox_(tensors, step)

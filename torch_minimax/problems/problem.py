@@ -42,9 +42,7 @@ class Problem:
         """The distance to the solution over that of the start."""
         return self.distance(x, y) / self.distance(self.x0, self.y0)
 
-    def start(
-        self, method: Callable[..., Pair], **options: Any
-    ) -> tuple[Pair, Callable[[], Tensor], Tensor, Tensor]:
+    def start(self, method: Callable[..., Pair], **options: Any) -> tuple[Pair, Callable[[], Tensor], Tensor, Tensor]:
         """A pair at the start under this game's constraints, its closure, and its tensors x and y."""
         x, y = self.x0.clone().requires_grad_(), self.y0.clone().requires_grad_()
         options = {"constraint": self.constraint, "dual_constraint": self.dual_constraint} | options

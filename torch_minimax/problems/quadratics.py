@@ -18,9 +18,7 @@ def normal(generator: torch.Generator, *shape: int) -> Tensor:
     return torch.randn(*shape, generator=generator, dtype=torch.float64)
 
 
-def from_matrices(
-    name: str, P: Tensor, A: Tensor, Q: Tensor, p: Tensor, q: Tensor, x0: Tensor, y0: Tensor
-) -> Problem:
+def from_matrices(name: str, P: Tensor, A: Tensor, Q: Tensor, p: Tensor, q: Tensor, x0: Tensor, y0: Tensor) -> Problem:
     """The game ``xᵀPx/2 + yᵀAx − yᵀQy/2 + pᵀx + qᵀy``, which must have exactly one saddle."""
     hessian, linear = torch.cat([torch.cat([P, A.T], dim=1), torch.cat([A, -Q], dim=1)]), torch.cat([p, q])
     saddle = torch.linalg.solve(hessian, -linear)
@@ -85,9 +83,7 @@ def quadratic(
         x, y, x0, y0 = (box * z.clamp(-1, 1) for z in (x, y, x0, y0))
     p, q = -(P @ x + A.T @ y) - excess[0], Q @ y - A @ x + excess[1]
     name = f"{'geometric ' * geometric}quadratic({mu[0]:g}, {L[0]:g}, {mu[1]:g}, {L[1]:g}, {coupling:g})"
-    problem = dataclasses.replace(
-        from_matrices(name, P, A, Q, p, q, x0, y0), constants=Constants(**vars(constants))
-    )
+    problem = dataclasses.replace(from_matrices(name, P, A, Q, p, q, x0, y0), constants=Constants(**vars(constants)))
     if box is None:
         return problem
     bounds = Box(-box, box)

@@ -1,0 +1,30 @@
+"""Run the benchmarks. Every ratio is measured side by side in one process, on one thread."""
+
+import argparse
+import importlib
+from pathlib import Path
+
+import torch
+
+NAMES = ("step", "scaling", "loop", "attack", "calls", "auto", "robustness")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="name", help=f"any of {', '.join(NAMES)}; the default is all")
+    parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"), help="for figures and training runs")
+    parser.add_argument("--mnist", type=Path, help="the data.root of MNIST, for robustness")
+    parser.add_argument("--fashion-mnist", type=Path, help="the data.root of Fashion-MNIST, for robustness")
+    parser.add_argument("--libsvm", type=Path, help="the folder of dna, pendigits, letter and madelon, for auto")
+    parser.add_argument("--half", choices=("tuning", "held_out"), default="held_out", help="of auto's suite")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(NAMES):
+        parser.error(f"unknown benchmark {unknown.pop()!r}; choose from {', '.join(NAMES)}")
+    torch.set_num_threads(1)
+    for name in arguments.names or NAMES:
+        print(f"\n## {name}", flush=True)
+        importlib.import_module(f"benchmarks.{name}").run(arguments)
+
+
+if __name__ == "__main__":
+    main()

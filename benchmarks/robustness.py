@@ -1,0 +1,56 @@
+"""Robust accuracy against training time for every method, judged by APGD and Square."""
+
+from __future__ import annotations
+
+import json
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from hydra import compose, initialize_config_module
+from torch_minimax.recipes.cli import execute
+from torch_minimax.recipes.figures import Curves, Panel
+
+#: Each is a run of its own, with the schedules stretched to its length.
+EPOCHS = {"single_loop": (2, 4, 7, 15), "pgd": (1, 3, 8), "fgsm": (4, 15), "natural": (4,)}
+
+
+def recipe(folder: Path, *overrides: str) -> dict[str, Any]:
+    """The first method's results. A finished run is not repeated."""
+    if not (folder / "summary.json").exists():
+        with initialize_config_module("torch_minimax.conf", version_base="1.3"):
+            fixed = ["baselines=[]", "progress=false", "overwrite=true", f"out_dir='{folder}'"]
+            execute(compose("config", [*fixed, *overrides]))
+    return next(iter(json.loads((folder / "summary.json").read_text())["results"].values()))
+
+
+def run(arguments: Namespace) -> None:
+    roots = {"mnist": arguments.mnist, "fashion_mnist": arguments.fashion_mnist}
+    roots = {name: root for name, root in roots.items() if root is not None}
+    if not roots:
+        print("robustness: skipped, as neither --mnist nor --fashion-mnist was given")
+        return
+    panel = {
+        "xlabel": "training seconds on one core",
+        "ylabel": "robust accuracy",
+        "xscale": "log",
+        "markers": True,
+    }
+    figure, lines = Curves("Accuracy under APGD-100 and Square, 1,000 test images", {}), []
+    for name, root in roots.items():
+        for method, lengths in EPOCHS.items():
+            for epochs in lengths:
+                settings = [f"data={name}", f"data.root='{root}'", f"method={method}", f"epochs={epochs}"]
+                row = recipe(arguments.out / f"{name}_{method}_{epochs}", *settings, "eval=apgd_square")
+                figure.add(name, method, [(row["train_seconds"], row["robust_accuracy"])])
+                lines.append(
+                    f"| {name} | {method} | {row['passes']:.0f} | {row['train_seconds']:.0f} "
+                    f"| {100 * row['clean_accuracy']:.1f} | {100 * row['robust_accuracy']:.1f} |"
+                )
+        figure.panels[name] = Panel(title=f"{name}, ε = {row['epsilon']:g}", **panel)  # type: ignore[arg-type]
+    figure.save(arguments.out, "robustness")
+    print(
+        "| data | method | passes | seconds | clean | APGD + Square |\n|---|---|---|---|---|---|",
+        *lines,
+        sep="\n",
+    )

@@ -1,0 +1,24 @@
+"""Timing side by side."""
+
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
+
+
+def side_by_side(contenders: Sequence[Callable[[], object]], calls: int, rounds: int = 9) -> list[float]:
+    """Median seconds a call. The contenders take turns, so a change in the machine's load hits all alike."""
+    times: list[list[float]] = [[] for _ in contenders]
+    for _ in range(rounds + 1):
+        for contender, record in zip(contenders, times):
+            start = time.perf_counter()
+            for _ in range(calls):
+                contender()
+            record.append((time.perf_counter() - start) / calls)
+    return [statistics.median(record[1:]) for record in times]  # the first round warms up
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """As Markdown, a row at a time."""
+    print(f"\n| {' | '.join(header)} |\n{'|---' * len(header)}|")
+    for row in rows:
+        print(f"| {' | '.join(f'{cell:.2f}' if isinstance(cell, float) else str(cell) for cell in row)} |", flush=True)

@@ -1,0 +1,91 @@
+"""The command as a process: messages, sweeps, signals and several devices."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from table import assert_same
+from test_recipes import EXPERIMENTS, run, summary, undrawn  # noqa: F401
+from torch_minimax.recipes import load_model
+from torch_minimax.recipes.data.npz import fashion_sample
+
+COMMAND = Path(sys.executable).with_name("torch-minimax")
+SHORT = ["model=small", "epochs=3", "baselines=[]"]
+
+
+def command(folder, *arguments, program=(COMMAND,)):
+    return subprocess.run([*program, *arguments], cwd=folder, capture_output=True, text=True, timeout=200)
+
+
+def test_help_lists_the_experiments(tmp_path):
+    lines = command(tmp_path, "--help").stdout.splitlines()
+    assert all(any(line.split()[:1] == [name] and len(line.split()) > 4 for line in lines) for name in EXPERIMENTS)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "named"),
+    [
+        (["epohcs=3"], "epohcs"),
+        (["data=mnsit"], "mnsit"),
+        (["method=pdg"], "pdg"),
+        (["data=mnist", "data.root=nowhere"], "nowhere"),
+        (["epsilon=-0.1"], "epsilon"),
+    ],
+)
+def test_mistakes_get_a_short_message(tmp_path, arguments, named):
+    done = command(tmp_path, *arguments)
+    assert done.returncode != 0 and named in done.stderr
+    assert "Traceback" not in done.stderr and len(done.stderr.splitlines()) < 25
+    assert not list(tmp_path.iterdir())
+
+
+def test_sweep(tmp_path):
+    done = command(tmp_path, "-m", "experiment=wgan_linear", "scale=smoke", "method=gda", "seed=0,1", "out_dir=sweep")
+    assert done.returncode == 0, done.stderr
+    first, second = (summary(tmp_path / "sweep" / job) for job in "01")
+    assert (first["seed"], second["seed"]) == (0, 1) and first["results"] != second["results"]
+
+
+# An epoch is 8 passes, and ends with one write.
+@pytest.mark.parametrize(
+    ("death", "epochs_kept"),
+    [
+        ("SIGKILL pass 3", 0),
+        ("SIGKILL pass 20", 2),
+        ("SIGKILL write 2", 1),
+        ("SIGKILL evaluation 1", 3),
+        ("SIGTERM pass 12", 1),
+    ],
+)
+@pytest.mark.usefixtures("undrawn")
+def test_a_killed_run_resumes_to_the_same_weights(tmp_path, death, epochs_kept):
+    dying = (sys.executable, Path(__file__).with_name("dying_command.py"), *death.split())
+    done = command(tmp_path, "scale=smoke", "out_dir=broken", *SHORT, program=dying)
+    assert done.returncode == (143 if "TERM" in death else -9), done.stderr
+    kept = [torch.load(path, weights_only=True)["global_step"] for path in tmp_path.glob("broken/checkpoints/*.ckpt")]
+    assert sum(kept) == 4 * epochs_kept
+    resumed = run(tmp_path / "broken", *SHORT, "resume=true")["single_loop"]
+    whole = run(tmp_path / "whole", *SHORT)["single_loop"]
+    assert_same(load_model(tmp_path / "broken").state_dict(), load_model(tmp_path / "whole").state_dict())
+    assert resumed | {"train_seconds": 0} == whole | {"train_seconds": 0}
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_two_devices_then_a_resume_on_one(tmp_path):
+    settings = ["model=small", "test_size=751", "single_loop.reset=0", "trainer.accelerator=cpu"]
+    done = command(tmp_path, "scale=smoke", "trainer.devices=2", *settings)
+    assert done.returncode == 0, done.stderr
+    (folder,) = tmp_path.glob("runs/*/*")
+    images, labels = fashion_sample().test.first(751)
+    for method, row in summary(folder)["results"].items():
+        assert row["clean_accuracy"] == (load_model(folder, method)(images).argmax(dim=1) == labels).sum().item() / 751
+    run(tmp_path / "one", *settings)
+    ours, theirs = (
+        torch.load(place / "checkpoints/single_loop.ckpt", weights_only=True)["optimizer_states"][0]["players"][1]
+        for place in (folder, tmp_path / "one")
+    )
+    # Rounding flips the sign of a few tiny gradients.
+    assert torch.isclose(ours["memory"]["table"], theirs["memory"]["table"], atol=1e-4).float().mean() > 0.97
+    assert run(folder, *settings, "resume=true", "epochs=3")["single_loop"]["passes"] == 6

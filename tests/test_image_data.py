@@ -1,0 +1,154 @@
+import gzip
+import io
+import struct
+import tracemalloc
+import zipfile
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from torch_minimax.recipes.data import folder, idx, npz
+
+IMAGES = np.random.default_rng(0).integers(0, 256, (12, 6, 5), dtype=np.uint8)
+LABELS = np.arange(12, dtype=np.uint8) % 3
+TRAIN_IMAGES, TRAIN_LABELS, TEST_IMAGES, TEST_LABELS = idx._NAMES
+
+
+def encode(array, shape=None):
+    return struct.pack(f">{array.ndim + 1}I", 0x800 + array.ndim, *(shape or array.shape)) + array.tobytes()
+
+
+def write_idx(place, packed=False, **changes):
+    place.mkdir(parents=True, exist_ok=True)
+    for name, data in (dict(zip(idx._NAMES, map(encode, (IMAGES, LABELS, IMAGES[:4], LABELS[:4])))) | changes).items():
+        if data is not None:
+            (place / (name + ".gz" * packed)).write_bytes(gzip.compress(data) if packed else data)
+
+
+@pytest.fixture(autouse=True)
+def offline(monkeypatch):
+    def refuse(*args, **kwargs):
+        raise RuntimeError("no network")
+
+    monkeypatch.setattr("torchvision.datasets.MNIST", refuse)
+
+
+@pytest.mark.parametrize("packed", [False, True])
+@pytest.mark.parametrize("inside", ["", "MNIST/raw"])
+def test_idx_layouts(tmp_path, packed, inside):
+    write_idx(tmp_path / inside, packed)
+    data = idx.load("MNIST", tmp_path)
+    assert torch.equal(data.train.images[:, 0], torch.from_numpy(IMAGES) / 255)
+    assert data.test.labels.tolist() == [0, 1, 2, 0]
+
+
+@pytest.mark.parametrize("packed", [False, True])
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({TRAIN_IMAGES: encode(IMAGES)[:-7]}, f"{TRAIN_IMAGES}.* is cut short"),
+        ({TEST_LABELS: b"\0\0"}, f"{TEST_LABELS}.* is cut short"),
+        ({TRAIN_IMAGES: encode(IMAGES, (2**31, 2**15, 2**15))}, "header claims"),
+        ({TRAIN_IMAGES: encode(IMAGES) + b"x"}, "more than"),
+        ({TRAIN_IMAGES: encode(LABELS), TRAIN_LABELS: encode(IMAGES)}, "swapped"),
+        ({TRAIN_LABELS: encode(LABELS[:4])}, "12 images but .* 4 labels"),
+        ({TEST_IMAGES: encode(IMAGES[:4, :3])}, "differ in shape"),
+        ({TRAIN_LABELS: encode(LABELS + 9)}, "label 11 is out of range"),
+        ({TEST_IMAGES: b"<html>Not found</html>"}, "not an IDX file"),
+        ({TEST_IMAGES: None}, f"{TEST_IMAGES} is missing"),
+    ],
+)
+def test_idx_faults_are_named_without_allocating(tmp_path, packed, changes, message):
+    write_idx(tmp_path, packed, **changes)
+    tracemalloc.start()
+    with pytest.raises((ValueError, OSError), match=message):
+        idx.load("MNIST", tmp_path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2e7
+
+
+def test_idx_cut_gzip_missing_folder_and_failed_download(tmp_path):
+    with pytest.raises(OSError, match="does not exist"):
+        idx.load("MNIST", tmp_path / "nowhere")
+    with pytest.raises(OSError, match=f"could not be downloaded.*{TRAIN_IMAGES}.*MNIST.raw"):
+        idx.load("MNIST", tmp_path)
+    write_idx(tmp_path, packed=True)
+    file = tmp_path / f"{TRAIN_IMAGES}.gz"
+    file.write_bytes(file.read_bytes()[:-30])
+    with pytest.raises(ValueError, match="cut short"):
+        idx.load("MNIST", tmp_path)
+
+
+def test_idx_download_is_read(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchvision.datasets.MNIST", lambda root, download: write_idx(tmp_path / "MNIST/raw"))
+    assert len(idx.load("MNIST", tmp_path).train.labels) == 12
+
+
+def test_the_shipped_sample_is_balanced():
+    data = npz.fashion_sample()
+    assert data.shape == (1, 28, 28)
+    assert data.train.labels.bincount().tolist() == [500] * 10 and data.test.labels.bincount().tolist() == [100] * 10
+
+
+def test_npz_channels_last_with_a_range_and_no_test_split(tmp_path):
+    colour = np.stack([IMAGES, IMAGES // 2, IMAGES // 3], axis=-1) / 127.5 - 1
+    np.savez(tmp_path / "d.npz", images=colour, labels=LABELS[:, None])
+    data = npz.load(tmp_path / "d.npz", range=[-1, 1])
+    assert data.shape == (3, 6, 5) and len(data.classes) == 3 and len(data.test.labels) == 2
+    total = data.train.images[:, 0].sum() + data.test.images[:, 0].sum()
+    assert total.item() == pytest.approx(IMAGES.sum() / 255)
+
+
+@pytest.mark.parametrize(
+    ("arrays", "message"),
+    [
+        ({"x_train": IMAGES * 1.0}, "outside the stated range"),
+        ({"x_train": IMAGES * np.nan}, "outside the stated range"),
+        ({"x_train": IMAGES % 2}, "integers of at most 1"),
+        ({"x_train": IMAGES.reshape(12, -1)}, "N x H x W"),
+        ({"x_train": np.zeros((12, 3, 8, 3))}, "data.layout"),
+        ({"y_train": LABELS - 1.0}, "label -1 at position 0 is out of range"),
+        ({"y_train": LABELS / 2}, "whole number"),
+        ({"y_train": LABELS[:5]}, "12 images but 5 labels"),
+        ({"y_train": np.array([None] * 12)}, "allow_pickle"),
+        ({"x_test": IMAGES, "y_test": LABELS + 1}, "test label 3"),
+        ({"x_test": IMAGES}, "no y_test"),
+    ],
+)
+def test_npz_faults_are_named(tmp_path, arrays, message):
+    np.savez(tmp_path / "d.npz", **{"x_train": IMAGES, "y_train": LABELS} | arrays)
+    with pytest.raises(ValueError, match=message):
+        npz.load(tmp_path / "d.npz")
+
+
+def test_npz_header_that_claims_too_much_and_a_cut_file(tmp_path):
+    header, file = io.BytesIO(), tmp_path / "d.npz"
+    np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": (10**6,) * 3})
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr("x_train.npy", header.getvalue())
+    with pytest.raises(ValueError, match="more than the file holds"):
+        npz.load(file)
+    file.write_bytes(file.read_bytes()[:50])
+    with pytest.raises(ValueError, match="cut short"):
+        npz.load(file)
+
+
+def test_image_folder(tmp_path):
+    for split in ("train", "test"):
+        for number, (image, label) in enumerate(zip(IMAGES, LABELS)):
+            (place := tmp_path / split / ("ant", "bee", "cat")[label]).mkdir(parents=True, exist_ok=True)
+            Image.fromarray(image).save(place / f"{number:02}.png")
+    (place / ".DS_Store").write_text("")
+    data = folder.load(tmp_path)
+    assert data.classes == ["ant", "bee", "cat"] and torch.equal(
+        data.test.images[1, 0], torch.from_numpy(IMAGES[3]) / 255
+    )
+    Image.new("RGB", (9, 9)).save(place / "odd.jpg")
+    with pytest.raises(ValueError, match=r"odd\.jpg.*data\.size"):
+        folder.load(tmp_path)
+    assert folder.load(tmp_path, size=[8, 7]).shape == (3, 8, 7)
+    (place / "odd.jpg").write_bytes(b"\xff\xd8\xff")
+    with pytest.raises(ValueError, match=r"odd\.jpg is cut short"):
+        folder.load(tmp_path)

@@ -1,0 +1,57 @@
+"""Imports run one way, and the library loads only torch."""
+
+import ast
+import subprocess
+import sys
+from graphlib import TopologicalSorter
+from importlib.util import resolve_name
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    "errors vector constants averaging checkpoint",
+    "distributed screening",
+    "constraints",
+    "players attacks support",
+    "gradients pair",
+    "flat",
+    "algorithms",
+    "diagnostics estimation",
+    "solve problems lightning",
+]
+LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
+
+
+def imports():
+    """What each module of the library imports at run time."""
+    found = {}
+    for path in set((ROOT / "torch_minimax").rglob("*.py")) - {ROOT / "torch_minimax/__init__.py"}:
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        body = [node for node in ast.parse(path.read_text(encoding="utf-8")).body if not isinstance(node, ast.If)]
+        names = found[".".join(parts).removesuffix(".__init__")] = set()
+        for node in (inner for outer in body for inner in ast.walk(outer)):
+            if isinstance(node, ast.ImportFrom):
+                names.add(resolve_name("." * node.level + (node.module or ""), ".".join(parts[:-1])))
+            elif isinstance(node, ast.Import):
+                names.update(alias.name for alias in node.names)
+    return found
+
+
+def test_imports_run_one_way():
+    graph = imports()
+    TopologicalSorter(graph).prepare()  # raises on a cycle
+    for module, names in graph.items():
+        for name in names:
+            if name.startswith("torch_minimax."):
+                assert LEVEL[name.split(".")[1]] <= LEVEL[module.split(".")[1]], (module, name)
+            assert not name.startswith("lightning") or module == "torch_minimax.lightning"
+
+
+def test_import_loads_only_torch():
+    script = """
+import sys, torch
+before = set(sys.modules)
+import torch_minimax
+print(*{name.split(".")[0] for name in set(sys.modules) - before} - sys.stdlib_module_names)
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == ["torch_minimax"]

@@ -1,0 +1,93 @@
+import copy
+import math
+
+import pytest
+import torch
+from table import assert_same
+from test_contract_state import through_a_file
+from torch import nn
+
+import torch_minimax as tm
+
+DATA = torch.rand(8, 4, generator=torch.Generator().manual_seed(0)).double()
+LABELS = torch.arange(8) % 2
+
+
+def setup(device="cpu", table_device=None, **options):
+    torch.manual_seed(0)
+    model = nn.Linear(4, 2).double().to(device)
+    options = {"epsilon": 0.3, "lr": 0.04, "dtype": torch.float64, "device": table_device or device} | options
+    return model, tm.AdversarialGDA(model.parameters(), tm.PerturbationPlayer(8, (4,), **options), 0.1)
+
+
+def closure_for(model, game, rows):
+    inputs = game.dual.visit(rows, DATA[rows].to(model.weight))
+    return lambda: nn.functional.cross_entropy(model(inputs), LABELS[rows].to(inputs.device))
+
+
+@pytest.mark.parametrize("table_device", [None, "cpu"])
+def test_matches_a_hand_written_loop(device, table_device):
+    model, game = setup(device, table_device)
+    twin, table = copy.deepcopy(model).cpu(), torch.zeros_like(DATA)
+    for _ in range(8):
+        rows = torch.randperm(8)[:5]
+        game.step(closure_for(model, game, rows))
+        for _ in range(2):
+            twin.zero_grad()
+            delta = table[rows].requires_grad_()
+            nn.functional.cross_entropy(twin(DATA[rows] + delta), LABELS[rows]).backward()
+            table[rows] = (DATA[rows] + (table[rows] + 0.04 * delta.grad.sign()).clamp(-0.3, 0.3)).clamp(0, 1) - DATA[
+                rows
+            ]
+        torch.optim.SGD(twin.parameters(), 0.1).step()
+    torch.testing.assert_close((model.weight.cpu(), game.dual.table.cpu()), (twin.weight, table))
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float64])
+@pytest.mark.parametrize(("norm", "order"), [("linf", math.inf), ("l2", 2)])
+def test_inputs_are_feasible_whatever_the_table_holds(norm, order, dtype):
+    model, game = setup(norm=norm, dtype=dtype, lr=0.2, reset=0.3)
+    rows = torch.arange(8)
+    for epsilon in (0.3, 0.3, 0.3, 0.1):
+        game.dual.epsilon = epsilon
+        inputs = game.dual.visit(rows, DATA)
+        assert inputs.min() >= 0 and inputs.max() <= 1
+        assert torch.linalg.vector_norm(inputs - DATA, order, 1).max() <= epsilon + 1e-12
+        game.step(lambda: nn.functional.cross_entropy(model(inputs), LABELS))
+    assert game.dual.table.dtype == dtype and game.dual.table.abs().max() > 0.05
+
+
+def test_resume_micro_batches_and_a_failed_step():
+    def train(model, game, steps, parts=1):
+        for step in steps:
+            game.step([closure_for(model, game, rows) for rows in torch.arange(8).roll(step)[:4].chunk(parts)])
+
+    whole, whole_game = setup()
+    train(whole, whole_game, range(6))
+    model, first = setup()
+    train(model, first, range(3))
+    resumed, game = setup()
+    resumed.load_state_dict(model.state_dict())
+    game.load_state_dict(through_a_file(first.state_dict()))
+    closure, factors = closure_for(resumed, game, torch.arange(8)), iter([1, math.nan])
+    with pytest.raises(tm.NonFiniteError):
+        game.step(lambda: closure() * next(factors))
+    train(resumed, game, range(3, 6))
+    assert_same((resumed.weight, game.dual.table), (whole.weight, whole_game.dual.table))
+    split, split_game = setup()
+    train(split, split_game, range(6), parts=2)
+    torch.testing.assert_close((split.weight, split_game.dual.table), (whole.weight, whole_game.dual.table))
+
+
+def test_misuse_is_named():
+    model, game = setup()
+    with pytest.raises(RuntimeError, match="visit"):
+        game.step(lambda: model(DATA).sum())
+    with pytest.raises(IndexError, match=r"\[0, 8\)"):
+        game.dual.visit([-1], DATA[:1])
+    with pytest.raises(ValueError, match="shape"):
+        game.dual.visit([0, 1], DATA[:1])
+    with pytest.raises(ValueError, match="outside bounds"):
+        game.dual.visit([0], DATA[:1] + 1)
+    with pytest.raises(ValueError, match="shapes"):
+        tm.PerturbationPlayer(9, (4,), 0.1).load_state_dict(game.dual.state_dict())

@@ -1,0 +1,140 @@
+"""solve() and its default method."""
+
+from functools import partial
+
+import pytest
+import torch
+from table import CONSTANTS, each, play
+from test_bounds import ROWS, constants, cost
+
+import torch_minimax as tm
+from torch_minimax import problems
+
+ONES = torch.ones(2, dtype=torch.float64)
+
+
+def solved(problem, method=None, **options):
+    bounds = {"constraint": problem.constraint, "dual_constraint": problem.dual_constraint}
+    return tm.solve(problem.f, problem.x0, problem.y0, method, **bounds | options)
+
+
+@each()
+def test_reports_what_it_reached(row):
+    problem, calls = problems.quadratic(CONSTANTS, 4, 3, box=0.7), []
+    start = problem.x0.clone()
+    bounds = {"constraint": problem.constraint, "dual_constraint": problem.dual_constraint}
+    result = tm.solve(lambda x, y: calls.append(1) or problem.f(x, y), start, problem.y0, row, max_evals=1500, **bounds)
+    x, y = result.x.clone().requires_grad_(), result.y.clone().requires_grad_()
+    gx, gy = torch.autograd.grad(problem.f(x, y), [x, y])
+    mapping = torch.cat([x - (x - gx).clamp(-0.7, 0.7), y - (y + gy).clamp(-0.7, 0.7)])
+    assert result.residual == pytest.approx(mapping.norm().item(), abs=1e-12)
+    assert result.converged == (result.residual <= 1e-6) and (result.converged or row.accuracy > 1e-6)
+    assert result.grad_evals == len(calls) <= 1500 and result.history[-1].residual < result.history[0].residual
+    assert torch.equal(start, problem.x0) and not start.requires_grad
+
+
+@pytest.mark.parametrize("budget", [1, 2, 3, 17])
+@pytest.mark.parametrize("method", [None, partial(tm.FOAM, constants=CONSTANTS, mode="theory"), tm.CoinBetting])
+def test_budget_holds_inside_a_step(budget, method):
+    result = solved(problems.quadratic(CONSTANTS), method, max_evals=budget)
+    assert not result.converged and "max_evals" in result.reason and result.grad_evals <= budget
+
+
+def test_lists_of_tensors_a_progress_bar_and_no_grad(capsys):
+    def f(x, y):
+        return (x[0] - 1).square().sum() + x[1] @ (y - 2)
+
+    with torch.inference_mode():
+        result = tm.solve(f, [torch.zeros(2, 2), torch.ones(3)], torch.zeros(3), tol=1e-5, progress=True)
+    torch.testing.assert_close([*result.x, result.y], [torch.ones(2, 2), torch.zeros(3), torch.full((3,), 2.0)])
+    assert "residual" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("f", "options", "reason"),
+    [
+        (lambda x, y: (x - y).sum(), {}, "no saddle"),
+        (lambda x, y: x[0] * y[0] + x[1], {}, "no saddle"),
+        (lambda x, y: y @ y - x @ x, {}, "no saddle"),
+        (lambda x, y: x @ x + y @ (1 + x * x), {"dual_constraint": tm.NonNegative()}, "no saddle"),
+        (lambda x, y: x @ y + 0.01 * x @ torch.randn_like(x), {}, "noisy"),
+        (lambda x, y: (x * y).sum() * torch.nan, {}, "not finite"),
+        (lambda x, y: x @ y, {"method": partial(tm.GDA, lr=1.0)}, "diverged"),
+    ],
+)
+def test_failure_comes_with_a_reason(f, options, reason):
+    result = tm.solve(f, ONES, ONES / 2, max_evals=1000, **options)
+    assert not result.converged and reason in result.reason and result.grad_evals <= 1000
+    assert result.x.isfinite().all()
+
+
+def test_float32_stops_at_its_rounding_floor():
+    problem = problems.quadratic(constants(1, 1000, 1, 1000, 10))
+    result = tm.solve(problem.f, problem.x0.float(), problem.y0.float())
+    assert not result.converged and "rounding" in result.reason and result.grad_evals < 3000
+    assert problem.relative_error(result.x, result.y) < 1e-3
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x, y: (x * x.log()).sum() + 5 * x.sum() + x @ y - y @ y,
+        lambda x, y: (20 * x).exp().sum() - x.sum() + x @ y - y @ y,
+    ],
+    ids=["leaves_its_domain", "steep"],
+)
+def test_auto_on_awkward_curvature(f):
+    assert tm.solve(f, ONES, ONES / 2, max_evals=5000).converged
+
+
+def dro():
+    features = torch.randn(60, 5, generator=torch.Generator().manual_seed(0))
+    return problems.logistic_dro(features, (features[:, 0] + features[:, 1] ** 2 > 1) * 2 - 1, penalty=0.1)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        problems.xy(),
+        problems.pl_game(),
+        problems.softplus_game((9, -7)),
+        problems.bilinear(30, 100),
+        problems.robust_least_squares(),
+        problems.policy_evaluation(),
+        problems.quadratic(constants(0.01, 1, 0.01, 1, 10), 30, box=1.0),
+        *(problems.rescaled(problems.quadratic(constants(1, 50, 1, 5, 9)), scale) for scale in (1e-6, 1e6)),
+        dro(),
+    ],
+    ids=lambda problem: problem.name,
+)
+def test_auto_reaches_the_known_solution(problem):
+    assert cost(problem, tm.Auto, 2000).steps > 0
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("shape", [(2, 3), (12, 12), (30, 20)])
+def test_matrix_games_agree_with_linear_programming(shape, seed):
+    problem = problems.matrix_game(*shape, seed=seed)
+    result = solved(problem, tol=1e-8)
+    assert result.converged and problem.distance(result.x, result.y) < 1e-5
+
+
+@pytest.mark.parametrize(("values", "_", "iterations"), ROWS)
+def test_auto_needs_at_most_twice_the_lifted_methods_calls(values, _, iterations):
+    assert cost(problems.quadratic(constants(*values), 200), tm.Auto, 2 * 2 * iterations).steps > 0
+
+
+def test_auto_notices_parameters_that_were_moved():
+    problem = problems.softplus_game()
+    game, closure, x, y = problem.start(tm.Auto)
+    play(game, closure, 20)
+    x.data.fill_(5)
+    play(game, closure, 20)
+    assert problem.distance(x, y) < 1e-9
+
+
+def test_auto_memory():
+    game, closure, *_ = problems.quadratic(CONSTANTS, 30, 20).start(tm.Auto, memory=5)
+    play(game, closure, 6)
+    held = [value.numel() for value in game.primal.memory.values() if isinstance(value, torch.Tensor)]
+    assert sum(held) == (2 * 5 + 4) * 50
