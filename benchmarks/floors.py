@@ -6,6 +6,7 @@ A floor is a generator that takes one step for each `next`.
 import math
 from collections.abc import Callable, Iterator
 from itertools import count
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -166,9 +167,8 @@ class Floors:
             for side, part in enumerate((slice(n), slice(n, None))):
                 largest[side] = max(largest[side], math.hypot(*(v.item() for v in torch._foreach_norm(grads[part]))))
                 factor = (0.5 - side) / largest[side]
-                wealth[side] *= (
-                    1 + factor * sum(g.flatten() @ s.flatten() for g, s in zip(grads[part], total[part])).item() / t
-                )  # type: ignore[union-attr]
+                overlap = torch.stack([g.flatten() @ s.flatten() for g, s in zip(grads[part], total[part])]).sum()
+                wealth[side] *= 1 + factor * overlap.item() / t
                 add_(total[part], grads[part], alpha=factor)
                 copy_(self.z[part], origin[part])
                 add_(self.z[part], total[part], alpha=-wealth[side] / (t + 1))
@@ -176,13 +176,13 @@ class Floors:
             yield
 
     def extra_adam(self, check: bool = False) -> Steps:
-        groups = [{"params": self.x}, {"params": self.y, "maximize": True}]
+        groups: list[dict[str, Any]] = [{"params": self.x}, {"params": self.y, "maximize": True}]
         adam, start = torch.optim.Adam(groups, LR, fused=True), clones(self.z)
         while True:
             copy_(start, self.z)
             for half in (0, 1):
                 for param, grad in zip(self.z, self.grad(self.z)):
-                    param.grad = grad
+                    param.grad = grad.contiguous()
                 if check and not torch.stack(torch._foreach_norm([p.grad for p in self.z])).isfinite().all():  # type: ignore[misc]
                     raise FloatingPointError
                 if half:

@@ -57,9 +57,8 @@ def run(arguments: Namespace) -> None:
         with tempfile.TemporaryDirectory() as folder:
             ours = recipe(Path(folder), "epochs=3", "eval.images=1", "eval.sweep_images=1", "watch_steps=1")
         ratios.append(ours["train_seconds"] / 3 / side_by_side([bare], 1, 3)[0])
-    print(
-        f"\nThe recipe takes {statistics.median(ratios):.2f} times the bare loop ({min(ratios):.2f} to {max(ratios):.2f})."
-    )
+    spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
+    print(f"\nThe recipe takes {statistics.median(ratios):.2f} times the bare loop ({spread}).")
     variations = {
         "the recipe's settings": bare,
         "without channels_last": bare_epoch(models.deep(), channels_last=False),

@@ -11,8 +11,10 @@ from hydra import compose, initialize_config_module
 from torch_minimax.recipes.cli import execute
 from torch_minimax.recipes.figures import Curves, Panel
 
+from .timing import print_table
+
 #: Each is a run of its own, with the schedules stretched to its length.
-EPOCHS = {"single_loop": (2, 4, 7, 15), "pgd": (1, 3, 8), "fgsm": (4, 15), "natural": (4,)}
+EPOCHS = {"single_loop": (2, 4, 7, 15), "pgd": (1, 3, 8), "fgsm": (2, 7), "natural": (4,)}
 
 
 def recipe(folder: Path, *overrides: str) -> dict[str, Any]:
@@ -43,14 +45,8 @@ def run(arguments: Namespace) -> None:
                 settings = [f"data={name}", f"data.root='{root}'", f"method={method}", f"epochs={epochs}"]
                 row = recipe(arguments.out / f"{name}_{method}_{epochs}", *settings, "eval=apgd_square")
                 figure.add(name, method, [(row["train_seconds"], row["robust_accuracy"])])
-                lines.append(
-                    f"| {name} | {method} | {row['passes']:.0f} | {row['train_seconds']:.0f} "
-                    f"| {100 * row['clean_accuracy']:.1f} | {100 * row['robust_accuracy']:.1f} |"
-                )
+                accuracies = [f"{100 * row[key]:.1f}" for key in ("clean_accuracy", "robust_accuracy")]
+                lines.append([name, method, round(row["passes"]), round(row["train_seconds"]), *accuracies])
         figure.panels[name] = Panel(title=f"{name}, ε = {row['epsilon']:g}", **panel)  # type: ignore[arg-type]
     figure.save(arguments.out, "robustness")
-    print(
-        "| data | method | passes | seconds | clean | APGD + Square |\n|---|---|---|---|---|---|",
-        *lines,
-        sep="\n",
-    )
+    print_table(["data", "method", "passes", "seconds", "clean", "APGD + Square"], lines)

@@ -40,6 +40,12 @@ def large(tensors: int = 160, size: int = 31_250) -> Players:
     return x, y, lambda: torch.stack([a @ b for a, b in zip(x, y)]).sum()
 
 
+def summed() -> Players:
+    """The same weights under an objective that costs still less, since its gradient is constant."""
+    x, y, _ = large()
+    return x, y, lambda: torch.stack([tensor.sum() for tensor in x + y]).sum()
+
+
 def tiny() -> Players:
     """The softplus game on two scalars."""
     x, y, softplus = (
@@ -84,31 +90,33 @@ def cooper(players: Players) -> Callable[[], object]:
 def _against_floors() -> Iterator[Sequence[object]]:
     for method, floor in METHODS:
         row: list[object] = [method.func.__name__]
-        for players, calls in ((large, 3), (tiny, 300)):
+        for players, calls in ((large, 2), (tiny, 150)):
             contenders = [
                 by_hand(floor, players()),
                 ours(method, players(), check_finite=False),
                 ours(method, players()),
             ]
-            hand, unchecked, checked = side_by_side(contenders, calls)
+            hand, unchecked, checked = side_by_side(contenders, calls, 25)
             row += [unchecked / hand, checked / hand]
         yield row
 
 
-def run(arguments: Namespace) -> None:
+def _against_cooper() -> Iterator[Sequence[object]]:
     extra_adam = partial(tm.ExtraGradient, lr=LR, base=partial(torch.optim.Adam, fused=True))
-    contenders = {
-        "Cooper": cooper(large()),
-        "by hand": by_hand("extra_adam", large()),
-        "by hand, checked": by_hand("extra_adam", large(), check=True),
-        "ours, unchecked": ours(extra_adam, large(), check_finite=False),
-        "ours": ours(extra_adam, large()),
-    }
-    times = side_by_side(list(contenders.values()), 3, 15)
-    print_table(
-        ["ExtraAdam", "ms", "speed over Cooper's"], [(n, 1e3 * t, times[0] / t) for n, t in zip(contenders, times)]
-    )
-    del contenders
-    print_table(
-        ["time over the floor", "large", "large, checked", "two scalars", "two scalars, checked"], _against_floors()
-    )
+    for objective, players in (("sum of the weights", summed), ("dot products", large)):
+        contenders = [
+            cooper(players()),
+            by_hand("extra_adam", players()),
+            by_hand("extra_adam", players(), check=True),
+            ours(extra_adam, players(), check_finite=False),
+            ours(extra_adam, players()),
+        ]
+        peer, *others = side_by_side(contenders, 3, 21)
+        yield objective, *(peer / seconds for seconds in others)
+
+
+def run(arguments: Namespace) -> None:
+    header = ["ExtraAdam's speed over Cooper's", "by hand", "by hand, checked", "ours", "ours, checked"]
+    print_table(header, _against_cooper())
+    header = ["time over the floor", "large", "large, checked", "two scalars", "two scalars, checked"]
+    print_table(header, _against_floors())

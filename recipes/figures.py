@@ -166,7 +166,7 @@ def _draw_curves(rows: list[dict[str, str]], layout: dict[str, Any]) -> mpl.Figu
         axes.set_title(panel.title, fontsize=10)
         axes.grid(alpha=0.25)
         if panel.text:
-            below = {"xycoords": "axes fraction", "textcoords": "offset points", "va": "top"}
+            below: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points", "va": "top"}
             axes.annotate(panel.text, (0.05, 0), (0, -40), family="monospace", fontsize=7.5, **below)
         for method, seeds in series[key].items():
             legend[method] = _draw_method(axes, panel, list(seeds.values()), styles[method])

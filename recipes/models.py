@@ -17,7 +17,7 @@ MODEL_FORMAT = 1
 
 
 def _classifier(
-    features: list[nn.Module], in_channels: int, size: Sequence[int], hidden: int, classes: int
+    features: Sequence[nn.Module], in_channels: int, size: Sequence[int], hidden: int, classes: int
 ) -> nn.Module:
     try:
         width = nn.Sequential(*features)(torch.zeros(1, in_channels, *size)).numel()

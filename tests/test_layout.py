@@ -13,7 +13,7 @@ LAYERS = [
     "distributed screening",
     "constraints",
     "players attacks support",
-    "gradients pair",
+    "gradients pair wrapper",
     "flat",
     "algorithms",
     "diagnostics estimation",

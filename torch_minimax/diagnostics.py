@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -103,8 +103,8 @@ def _loss(flat: PairGame, closure: Closure, point: Point, side: int) -> float:
     """What ``side`` minimises: its share of the objective plus its penalties."""
     flat.load(point)
     with torch.enable_grad():
-        output = closure()
-    value = output[side] if isinstance(output, (tuple, list)) else -output if side else output  # type: ignore[operator]
+        output: Any = closure()
+    value = output[side] if isinstance(output, (tuple, list)) else -output if side else output
     ranks = flat.oracle.group
     total = float(value.detach() if ranks is None else mean_over_ranks([value.detach()], ranks)[0])
     for group, params, _ in flat.players[side].parts(flat.players[side].params):

@@ -16,10 +16,12 @@ from torch import Tensor
 
 from .vector import Gradient, Vector
 
+_AVAILABLE = dist.is_available()
+
 
 def process_group(setting: Any) -> Any:
     """The group that ``distributed=setting`` selects, or None when there is nobody to talk to."""
-    if setting is False or not (dist.is_available() and dist.is_initialized()):
+    if setting is False or not (_AVAILABLE and dist.is_initialized()):
         return None
     group = dist.group.WORLD if setting is True else setting
     return group if dist.get_world_size(group) > 1 else None

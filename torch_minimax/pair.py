@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any, ClassVar, TypedDict
 
 import torch
 from torch import Tensor
+from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 from typing_extensions import Unpack
 
 from .averaging import Average
@@ -115,6 +118,8 @@ class Pair(Checkpointed):
         self.skipped = False
         # Optimizer.__init__ would build groups of its own; unpickling sets up the hooks and nothing else.
         self.__setstate__({})
+        # A scheduler on the pair then sees steps that the players take alone.
+        primal.register_step_post_hook(partial(_mark_stepped, weakref.ref(self)))
 
     def _step(self, oracle: Oracle) -> None:
         """One iteration. Take all gradients before changing state, and ``save()`` before a look-ahead."""
@@ -130,6 +135,15 @@ class Pair(Checkpointed):
             scaler: a ``torch.amp.GradScaler``. Every pass is scaled and unscaled, an overflow skips the
                 step and sets ``skipped``, and the scale is updated here, once.
         """
+        if _is_observed(self):
+            return self._observed_step(closure, scaler=scaler) if scaler else self._observed_step(closure)
+        return self._take_step(closure, scaler)
+
+    # torch.optim would wrap `step` in its hooks and a profiler range, which costs as much as a small game's
+    # whole update. Marking it as wrapped lets it go through that wrapper only when someone is listening.
+    step.hooked = True  # type: ignore[attr-defined]
+
+    def _take_step(self, closure: Any = None, scaler: Any = None) -> Any:
         primal, dual = self.players
         if scaler is not None and not scaler.is_enabled():
             scaler = None
@@ -165,10 +179,12 @@ class Pair(Checkpointed):
             update_scale(scaler, self.skipped, primal.memory_device)
         return oracle.value
 
+    _observed_step = Checkpointed.profile_hook_step(_take_step)
+
     def _closures(self, closure: Any, scaler: Any) -> Sequence[Closure]:
         if closure is None and self.simultaneous and scaler is None:
             return ()
-        if not (isinstance(closure, Sequence) and closure and all(map(callable, closure))):
+        if not (isinstance(closure, (list, tuple)) and closure and all(map(callable, closure))):
             raise TypeError(f"{self.name}.step needs a closure that returns the objective, got {closure!r}")
         return closure
 
@@ -237,23 +253,16 @@ class Pair(Checkpointed):
         return self.players
 
 
-class Wrapper(Pair):
-    """A method that adds something to the steps of another pair, whose players and settings it takes over."""
+def _mark_stepped(reference: weakref.ref[Pair], *hook_arguments: Any) -> None:
+    if (pair := reference()) is not None:
+        pair._opt_called = True  # type: ignore[attr-defined]
 
-    def __init__(self, inner: Pair) -> None:
-        if not isinstance(inner, Pair):
-            raise TypeError(f"inner must be a pair such as tm.GDA(...), got {inner!r}")
-        self.inner, self.support = inner, inner.support
-        self.dense, self.simultaneous = inner.dense, inner.simultaneous
-        self.check_finite, self.distributed = inner.check_finite, inner.distributed
-        self.clip_gradients(inner.max_grad_norm, inner.max_grad_value)
-        for player in inner.players:
-            player.solo_refusal = f"{self.name} acts on whole steps: call game.step"
-        self._adopt(*inner.players)
 
-    @property
-    def name(self) -> str:
-        return f"{type(self).__name__}({self.inner.name})"
-
-    def _step(self, oracle: Oracle) -> None:
-        self.inner._step(oracle)
+def _is_observed(pair: Pair) -> bool:
+    return bool(
+        pair._optimizer_step_pre_hooks
+        or pair._optimizer_step_post_hooks
+        or _global_optimizer_pre_hooks
+        or _global_optimizer_post_hooks
+        or torch.autograd._profiler_enabled()
+    )

@@ -18,11 +18,18 @@ def wide_dtype(dtype: torch.dtype) -> torch.dtype:
 class Vector(list[Tensor]):
     """Methods that end in an underscore work in place. All accept the empty vector of a frozen player."""
 
+    #: Positions that hold None. Only a :class:`Gradient` has any.
+    unused: frozenset[int] = frozenset()
+
     def clone(self) -> Vector:
         return Vector([tensor.detach().clone() for tensor in self])
 
     def plus(self, other: Sequence[Tensor], alpha: float = 1.0) -> Vector:
         return Vector(torch._foreach_add(self, list(other), alpha=alpha) if self else ())
+
+    def widened(self) -> Vector:
+        """The same values in at least float32."""
+        return Vector([tensor if tensor.itemsize >= 4 else tensor.float() for tensor in self])
 
     def times(self, factor: float | Tensor) -> Vector:
         return Vector(torch._foreach_mul(self, factor) if self else ())
@@ -52,15 +59,39 @@ class Vector(list[Tensor]):
             torch._foreach_lerp_(self, cast, weight)
         return self
 
+    def set_lerp_(self, start: list[Tensor], end: list[Tensor], weight: float) -> Vector:
+        """Become the point ``weight`` of the way from ``start`` to ``end``."""
+        if not self._on_cpu():
+            return self.copy_(start).lerp_(end, weight)
+        for own, first, last in zip(self, start, end):
+            torch.lerp(first, last, weight, out=own)
+        return self
+
+    def add_scaled_(self, other: Vector, factor: Tensor) -> Vector:
+        """Add ``other`` times a number that is on the device."""
+        if not self._on_cpu():
+            return self.add_(other.times(factor))
+        torch._foreach_addcmul_(self, other, [factor] * len(self))
+        return self
+
+    def _on_cpu(self) -> bool:
+        """There, one pass over memory counts for more than one kernel for all tensors."""
+        return bool(self) and self[0].is_cpu and type(self[0]) in PLAIN_TYPES
+
     def norm(self) -> Tensor:
         """The Euclidean norm over all tensors, left on the device. The vector must not be empty."""
-        if len(self) == 1:
-            return torch.linalg.vector_norm(self[0], dtype=wide_dtype(self[0].dtype))
-        norms = torch._foreach_norm([tensor.to(wide_dtype(tensor.dtype)) for tensor in self])
+        norms = torch._foreach_norm(self.widened())
+        if len(norms) == 1:
+            return norms[0]
         return torch.linalg.vector_norm(torch.stack([norm.to(norms[0].device) for norm in norms]))
 
     def dot(self, other: list[Tensor]) -> Tensor:
-        sums = [product.sum() for product in torch._foreach_mul(self, other)]
+        if self._on_cpu():
+            sums = [
+                own.flatten().dot(theirs.flatten()) if own.ndim else own * theirs for own, theirs in zip(self, other)
+            ]
+        else:
+            sums = [product.sum() for product in torch._foreach_mul(self, other)]
         return sums[0] if len(sums) == 1 else torch.stack([part.to(sums[0].device) for part in sums]).sum()
 
     def flatten(self) -> Tensor:
@@ -79,8 +110,6 @@ class Gradient(Vector):
 
     Autograd may return broadcast or shared tensors, so a gradient is never changed in place.
     """
-
-    unused: frozenset[int] = frozenset()
 
     @classmethod
     def of(cls, grads: Sequence[Tensor | None]) -> Gradient:

@@ -20,7 +20,8 @@ def load_table(config: Any) -> tuple[str, Rows, Rows]:
     if not _is_table(config):
         return config.name, *from_images(load_images(config), _without(config)["positive"])
     name = Path(str(config.path)).name if config.name == "synthetic" and config.path else config.name
-    return name, *build(_without(config, "name"))
+    train, test = build(_without(config, "name"))
+    return name, train, test
 
 
 def _is_table(config: Any) -> bool:

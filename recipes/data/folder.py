@@ -35,7 +35,9 @@ def load(root: str | None = None, size: int | Sequence[int] | None = None, chann
         for path, image, _ in items:
             if target is None and image.size != first.size:
                 raise ValueError(f"{path} is {image.size} but {first_path} is {first.size}; set data.size to resize")
-        pixels = np.stack([np.atleast_3d(image.convert(mode).resize(target or image.size)) for _, image, _ in items])
+        pixels = np.stack(
+            [np.atleast_3d(np.asarray(image.convert(mode).resize(target or image.size))) for _, image, _ in items]
+        )
         arrays[split] = pixels.transpose(0, 3, 1, 2), np.array([label for _, _, label in items])
     return from_arrays(str(base), arrays, classes, (0, 255))
 

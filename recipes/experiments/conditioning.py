@@ -120,7 +120,9 @@ def _trace(config: Any, method: Method, problem: problems.Problem) -> Trace:
 
 
 def _slope(points: list[tuple[float, float]]) -> float:
-    return float(np.polyfit(*np.log(points).T, 1)[0]) if len({k for k, _ in points}) > 1 else math.nan
+    if len({k for k, _ in points}) < 2:
+        return math.nan
+    return float(np.polyfit(np.log(points)[:, 0], np.log(points)[:, 1], 1)[0])
 
 
 def _slope_table(sweep: str, results: Results, lower_bound: float) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from torch_minimax.errors import number
 from ..building import as_dict
 from ..data import load_images
 from ..data.images import Split
-from ..evaluation import accuracy, pgd
+from ..evaluation import Attack, accuracy, pgd
 from ..figures import Curves, Panel
 from ..methods import Method, chosen_methods
 from ..models import build_classifier
@@ -92,7 +93,7 @@ def run(run: Run) -> Results:
     data = load_images(config.data)
     train, held_out = data.hold_out(config.held_out, config.train_size)
     test, steps = data.test.first(config.test_size), config.eval_steps
-    attacks = {
+    attacks: dict[str, tuple[str, Callable[[float], Attack]]] = {
         "fgsm": ("FGSM", tm.FGSM),
         "pgd_short": (
             f"PGD-{steps}, step 0.01",

@@ -34,7 +34,7 @@ class _Anchored(Pair):
             directions.append(direction if recoil else Vector())
         del gradient, direction  # so that they are not held during the next pass
         for player, anchor, direction, gradient in zip(self.players, anchors, directions, oracle.both()):
-            player.params.copy_(player.save()).lerp_(anchor, pull)
+            player.params.set_lerp_(player.save(), anchor, pull)
             if recoil:
                 player.push(player.params, direction, recoil)
             _forward_backward(player, gradient)

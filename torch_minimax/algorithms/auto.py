@@ -97,9 +97,9 @@ class _Step:
         else:
             self._begin_at(Point(game.prox(point.x, 0, 0.0), game.prox(point.y, 1, 0.0)))
         if state["best"] is None:  # the metric changed, so the model and the record no longer apply
-            state["best"] = length(self._residual(self.here))
-            state["moves"] = state["changes"] = self._residual(self.here).unsqueeze(0)[:0]
-            state.update(goal=state["best"] / 2, waited=0)
+            residual = self._residual(self.here)
+            state["moves"] = state["changes"] = residual.new_empty(0, len(residual))
+            state.update(best=length(residual), goal=length(residual) / 2, waited=0)
         self.model = Anderson(memory, state["moves"], state["changes"])
 
     def take(self) -> Point:

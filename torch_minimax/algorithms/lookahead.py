@@ -2,7 +2,8 @@
 
 from ..errors import count, number
 from ..gradients import Oracle
-from ..pair import Pair, Wrapper
+from ..pair import Pair
+from ..wrapper import Wrapper
 
 
 class Lookahead(Wrapper):

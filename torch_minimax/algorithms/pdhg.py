@@ -46,10 +46,14 @@ class PrimalDualHybridGradient(Pair):
 
     def _step(self, oracle: Oracle) -> None:
         primal, dual = self.players
-        primal.save()
+        self.guard(primal, oracle)
         dual.save()
         dual.params.lerp_(dual.buffer("previous"), -self.theta)
-        primal.descend(oracle.primal(), self.step_sizes[0])
+        gradient = oracle.primal()
+        if oracle.never_used[primal]:
+            primal.save()
+        primal.descend(gradient, self.step_sizes[0])
+        del gradient  # so that it is not held during the next pass
         dual.restore()
         dual.descend(oracle.dual(), self.step_sizes[1])
         dual.keep_start_as("previous")

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..constraints import Simplex
 from ..errors import UnsupportedError, count, number
-from ..vector import Vector, wide_dtype
+from ..vector import Vector
 from .player import Params, Part, Player
 
 
@@ -76,20 +76,21 @@ class CoinBettingPlayer(Player):
 
     def _bet_on_direction(self, parts: list[Part]) -> None:
         params = Vector([param for _, group_params, _ in parts for param in group_params])
-        grad = Vector([g.to(wide_dtype(g.dtype)) for _, _, grads in parts for g in grads])
+        grad = Vector([g for _, _, grads in parts for g in grads]).widened()
         origin = self.buffer("origin", params, wide=True)
         total = self.buffer("sum", params, zeros=True, wide=True)
-        rounds, norm = self.memory["averaged"], grad.norm()
-        wealth = self.memory.get("wealth", 1.0)
-        factor = (-self.sign / 2) / self._divisor(self.memory, norm, 1.0)
-        surrogate = grad.times(factor)
+        rounds, norm, wealth = self.memory["averaged"], grad.norm(), self.memory.get("wealth")
+        if wealth is None:
+            wealth = torch.ones_like(norm)
+        # The surrogate gradient g is `factor * grad`.
+        factor = self._divisor(self.memory, norm, 1.0).reciprocal().mul_(-self.sign / 2)
         if self.constrained:
             excess = self._excess(parts, origin, total, wealth / rounds)
             length = excess.norm()
-            surrogate.add_(excess.mul_(torch.where(length > 0, factor.abs() * norm / length, 0.0)))
-        self.memory["wealth"] = wealth = wealth * (1 + surrogate.dot(total) / rounds)
-        total.add_(surrogate)
-        params.copy_(surrogate.copy_(total).mul_(wealth / -(rounds + 1)).add_(origin))
+            grad = excess.mul_(torch.where(length > 0, norm / length * -self.sign, 0.0)).add_(grad)
+        self.memory["wealth"] = wealth = wealth.addcmul(wealth * factor, grad.dot(total), value=1 / rounds)
+        total.add_scaled_(grad, factor)
+        params.copy_(origin).add_scaled_(total, wealth / -(rounds + 1))
         for group, group_params, _ in parts:
             if group["constraint"] is not None:
                 group["constraint"].prox_(group_params, 0.0)
@@ -124,7 +125,7 @@ class CoinBettingPlayer(Player):
     def _divisor(self, store: dict[str, Any], size: Tensor, slack: float) -> Tensor:
         """What to divide by so that ``size`` becomes at most 1."""
         if self.grad_bound is None:
-            store["largest"] = size.clamp(min=store.get("largest", torch.finfo(size.dtype).tiny))
+            store["largest"] = size.clamp(min=store["largest"] if "largest" in store else torch.finfo(size.dtype).tiny)
             return store["largest"]
         bound = slack * self.grad_bound
         # The comparison syncs with the device, which check_finite=False promises not to do.

@@ -70,6 +70,7 @@ class Player(Checkpointed):
         self.vet_group: Callable[[dict[str, Any]], None] | None = None
         self.solo_refusal: str | None = None
         self.params, self._spans = Vector(), []  # type: Vector, list[tuple[dict[str, Any], Vector]]
+        self.constrained = False
         self._scratch: dict[Tensor, Tensor] = {}
         self._start: Vector | None = None
         self._base_backup: dict[Tensor, Any] | None = None
@@ -166,9 +167,12 @@ class Player(Checkpointed):
 
     def collect(self) -> None:
         """Put the trainable tensors in ``params``."""
-        spans = [(group, Vector([p for p in group["params"] if p.requires_grad])) for group in self.param_groups]
-        self._spans, self._start = spans, None
-        self.params = spans[0][1] if len(spans) == 1 else Vector([p for _, span in spans for p in span])
+        self.params, self._spans, self._start, self.constrained = Vector(), [], None, False
+        for group in self.param_groups:
+            span = Vector([param for param in group["params"] if param.requires_grad])
+            self._spans.append((group, span))
+            self.params += span
+            self.constrained |= group["constraint"] is not None
 
     def finish(self) -> None:
         """Nothing can fail any more: count the step and update the average."""
@@ -234,7 +238,7 @@ class Player(Checkpointed):
 
     def parts(self, vector: Vector) -> list[Part]:
         """Split a vector that lines up with ``params`` by group, leaving out a gradient's gaps."""
-        gaps = getattr(vector, "unused", None)
+        gaps = vector.unused
         if len(self._spans) == 1 and not gaps:
             return [(self._spans[0][0], self.params, vector)] if vector else []
         entries, parts = iter(vector), []
@@ -247,10 +251,10 @@ class Player(Checkpointed):
     def descend(self, gradient: Vector, scale: float = 1.0) -> None:
         """One step of the rule in this player's favour, at ``scale`` times the step size, made feasible."""
         parts = self.parts(gradient)
-        constrained = [(group, params) for group, params, _ in parts if group["constraint"] is not None]
-        if not constrained:
+        if not self.constrained:
             self.move(parts, scale)
             return
+        constrained = [(group, params) for group, params, _ in parts if group["constraint"] is not None]
         origins = [params.clone() if group["constraint"].entropic else None for group, params in constrained]
         self.move(parts, scale)
         for (group, params), origin in zip(constrained, origins):
@@ -292,10 +296,6 @@ class Player(Checkpointed):
         weight = newest_weight(self.average, self.memory["averaged"])
         self.buffer("average", params, wide=True).lerp_(params, weight)
         self.memory["averaged"] += 1
-
-    @property
-    def constrained(self) -> bool:
-        return any(group["constraint"] is not None for group in self.param_groups)
 
     @property
     def penalized(self) -> bool:

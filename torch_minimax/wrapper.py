@@ -1,0 +1,26 @@
+"""The base class of methods that build on another pair."""
+
+from .gradients import Oracle
+from .pair import Pair
+
+
+class Wrapper(Pair):
+    """A method that adds something to the steps of another pair, whose players and settings it takes over."""
+
+    def __init__(self, inner: Pair) -> None:
+        if not isinstance(inner, Pair):
+            raise TypeError(f"inner must be a pair such as tm.GDA(...), got {inner!r}")
+        self.inner, self.support = inner, inner.support
+        self.dense, self.simultaneous = inner.dense, inner.simultaneous
+        self.check_finite, self.distributed = inner.check_finite, inner.distributed
+        self.clip_gradients(inner.max_grad_norm, inner.max_grad_value)
+        for player in inner.players:
+            player.solo_refusal = f"{self.name} acts on whole steps: call game.step"
+        self._adopt(*inner.players)
+
+    @property
+    def name(self) -> str:
+        return f"{type(self).__name__}({self.inner.name})"
+
+    def _step(self, oracle: Oracle) -> None:
+        self.inner._step(oracle)
