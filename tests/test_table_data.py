@@ -36,12 +36,13 @@ def read(tmp_path, train, test=None, **options):
         CSV.replace(",", "\t").encode("utf-16"),
         CSV.replace(",", " , ").replace("\n", ",\n"),
         EUROPEAN,
+        "A title,,,,\n0.5,,0,2,1\n1.25,,-3,0,0\n0,,4.5,1.5,0\n7,,0.1,0,1\n",
         "sep=;\nx, in m;b;c;Class\n" + EUROPEAN,
         WORDS,
         WORDS.partition("\n")[2],
         ',a,b,c,y\n0,0.5,0,2,"1"\n1,1.25,-3,0,"0"\n2,0,4.5,1.5,"0"\n3,7,0.1,0,"1"\n',
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_the_same_table_however_it_was_saved(tmp_path, content):
     for rows in read(tmp_path, content):

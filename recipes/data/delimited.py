@@ -62,7 +62,7 @@ def read_delimited(
         if not cells[label]:
             raise ValueError(f"{path}, line {number}: the label is missing")
     labels = [cells[label].replace(mark, ".") if _is_number(cells[label]) else cells[label] for _, cells in rows]
-    if names is None:
+    if names is None or names.count(names[label]) > 1:
         return Sheet(np.array(features), labels, None, -1 if label == len(rows[0][1]) - 1 else label)
     return Sheet(np.array(features), labels, names[:label] + names[label + 1 :], names[label])
 
@@ -83,9 +83,9 @@ def _split(path: Path, lines: Lines) -> tuple[str, Cells]:
             rows.append((number, cells))
     if not rows:
         raise ValueError(f"{path} is empty")
-    # Spreadsheets leave empty columns on the right.
-    used = max(max(i for i, cell in enumerate(cells) if cell) for _, cells in rows) + 1
-    rows = [(number, cells[:used]) for number, cells in rows]
+    # Spreadsheets leave empty columns, between the others and on the right.
+    used = {i for _, cells in rows for i, cell in enumerate(cells) if cell}
+    rows = [(number, [cell for i, cell in enumerate(cells) if i in used]) for number, cells in rows]
     width = Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
     for number, cells in rows:
         if len(cells) != width or width < 2:

@@ -40,7 +40,8 @@ def read_lines(path: Path, encoding: str | None = None) -> Lines:
     except LookupError:
         raise ValueError(f"data.encoding={encoding} is not a known encoding") from None
     if "\0" in text:
-        raise ValueError(f"{path}, line 1: binary data, or UTF-16 without a byte-order mark; set data.encoding")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(f"{path}, line {line}: binary data, or UTF-16 without a byte-order mark; set data.encoding")
     numbered = enumerate(re.split(r"\r*\n|\r", text.replace("\ufeff", "").rstrip("\x1a")), 1)
     if not (lines := [(number, line) for number, line in numbered if line.strip()]):
         raise ValueError(f"{path} is empty")

@@ -1,0 +1,115 @@
+"""Every code block and example runs, and the docs' tables agree with the code."""
+
+import re
+import runpy
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from table import FEATURES, TABLE
+from test_image_data import encode, idx
+from test_recipes import configured, undrawn  # noqa: F401
+
+import torch_minimax as tm
+from torch_minimax.recipes.cli import execute
+from torch_minimax.recipes.data.npz import fashion_sample
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def text(page):
+    return (ROOT / page).read_text(encoding="utf-8")
+
+
+def make_data(folder):
+    """Small stand-ins for the files that the docs' commands name."""
+    images, labels = fashion_sample().test.first(120)
+    images, labels = (255 * images[:, 0]).byte().numpy(), labels.byte().numpy()
+    for dataset in ("MNIST", "FashionMNIST"):
+        (raw := folder / dataset / "raw").mkdir(parents=True)
+        for name, array in zip(idx._NAMES, (images, labels) * 2):
+            (raw / name).write_bytes(encode(array))
+    np.savez(folder / "images.npz", x=np.stack([images] * 3, axis=-1)[:20].repeat(2, 1).repeat(2, 2), y=np.arange(20) % 4)
+    (folder / "table.csv").write_text("".join(f"{i / 7},{i % 5},{'yes' if i % 3 else 'no'}\n" for i in range(20)))
+    for name in ("dna.scale", "dna.scale.t"):
+        (folder / name).write_text("".join(f"{i % 3 + 1} {i % 4 + 1}:1\n" for i in range(20)))
+
+
+def run_script(words, folder):
+    """A script from a copy of the checkout whose .venv is the running environment, so that nothing is installed."""
+    copy = folder / "checkout"
+    if not copy.exists():
+        shutil.copytree(ROOT / "scripts", copy / "scripts")
+        (copy / ".venv").mkdir()
+        (copy / ".venv/bin").symlink_to(Path(sys.executable).parent)
+        for stamp in ("plain", "test"):
+            (copy / f".venv/installed-{stamp}").touch()
+    short = ["--version"] if words[0].endswith("test") else ["scale=smoke", "baselines=[]"]
+    subprocess.run([*words, *short], cwd=copy, check=True, timeout=200)
+
+
+def run_line(line, folder):
+    program, *arguments = shlex.split(line, comments=True)
+    if program.startswith("scripts/"):
+        run_script([program, *arguments], folder)
+    elif "-m" in arguments:
+        subprocess.run([Path(sys.executable).with_name(program), *arguments, "scale=smoke"], check=True, timeout=200)
+    else:
+        assert program == "torch-minimax"
+        assert (execute(configured(*arguments, "scale=smoke", "progress=false")) / "summary.json").exists()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.usefixtures("undrawn")
+def test_code_blocks_run_and_links_resolve(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    make_data(tmp_path / "data")
+    namespace = {"__name__": "__main__"}
+    for language, code in re.findall(r"^```(\w*)\n(.*?)^```", text(page), re.DOTALL | re.MULTILINE):
+        assert language in ("python", "sh")
+        if language == "python":
+            exec(compile(code, page, "exec"), namespace)
+        else:
+            for line in code.splitlines():
+                run_line(line, tmp_path)
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text(page)):
+        assert (page.parent / link).exists(), link
+
+
+@pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
+def test_example(example, tmp_path, capfd):
+    """Each checks its own result."""
+    if "two_processes" in example.name:
+        subprocess.run([sys.executable, example], cwd=tmp_path, check=True, timeout=200)
+    else:
+        runpy.run_path(example, run_name="__main__")
+    assert capfd.readouterr().out
+
+
+def first_rows():
+    return {row.name: row for row in TABLE if "-" not in row.name}
+
+
+def test_support_table_matches_the_tests_flags():
+    page = text("docs/training-loops.md")
+    assert f"| method | {' | '.join(FEATURES)} |" in page
+    for name, row in first_rows().items():
+        assert f"| `{name}` | {' | '.join('yes' if row.has(feature) else '–' for feature in FEATURES)} |" in page
+
+
+def test_algorithm_table_matches_the_measured_calls_and_buffers():
+    lines = text("docs/algorithms.md").splitlines()
+    for name, row in first_rows().items():
+        (line,) = [line for line in lines if line.startswith(f"| `{name}` |")]
+        assert row.calls is None or f"| {row.calls} | {row.buffers[0]}, {row.buffers[1]} |" in line
+
+
+def test_every_public_name_and_page_is_listed():
+    reference = text("docs/reference.md")
+    assert [name for name in tm.__all__ if not re.search(rf"`{name}\b", reference)] == []
+    assert all(f"docs/{page.name}" in text("README.md") for page in PAGES[1:])
