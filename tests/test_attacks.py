@@ -98,3 +98,17 @@ def test_restarts_and_early_stopping_are_never_weaker():
 def test_bad_input_is_named(act, named):
     with pytest.raises(ValueError, match=named):
         act(torch.rand(4, 6), torch.zeros(4, dtype=torch.long))
+
+
+@pytest.mark.parametrize("labels", [torch.tensor([0, 1], dtype=torch.uint8), torch.tensor([[0.0], [1.0]])])
+def test_a_single_logit_is_a_binary_classifier(labels):
+    inputs = torch.tensor([[0.4], [0.6]])
+    for attack in (tm.FGSM(0.2), tm.FGSM(0.2, early_stop=True)):
+        torch.testing.assert_close(attack(lambda x: x - 0.5, inputs, labels), inputs.flip(0))
+
+
+@pytest.mark.parametrize(("norm", "order", "epsilon"), [("linf", math.inf, 2 / 255), ("l2", 2, 0.05)])
+def test_half_precision_stays_in_the_ball(norm, order, epsilon):
+    inputs = torch.rand(50, 6).bfloat16()
+    found = tm.PGD(epsilon, 2, norm=norm)(network().bfloat16(), inputs, torch.randint(3, (50,)))
+    assert epsilon / 2 < torch.linalg.vector_norm(found.float() - inputs.float(), order, 1).max() <= epsilon + 1e-6

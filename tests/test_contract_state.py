@@ -80,6 +80,12 @@ def test_scheduler_is_refused(row):
         game.step(model)
 
 
+def test_one_cycle_with_a_base_for_the_primal_only():
+    _, game = played(TABLE[0], 0, base=torch.optim.Adam, dual_base=None)
+    torch.optim.lr_scheduler.OneCycleLR(game, 0.1, total_steps=10)
+    assert game.primal.base.param_groups[0]["betas"][0] == 0.95
+
+
 def test_one_cycle_finds_the_bases_momentum():
     model, game = played(TABLE[0], 0, base=torch.optim.Adam)
     scheduler = torch.optim.lr_scheduler.OneCycleLR(game, [0.1, 0.3], total_steps=10)
@@ -145,7 +151,7 @@ def test_groups_added_later_named_and_with_their_own_constraint(row):
     game.add_param_group({"params": [("b", model.x[1])], "constraint": tm.Box(5, 6)})
     game.add_param_group({"params": [("c", model.y[1])], "player": "dual"})
     play(game, model, 3)
-    assert [group["param_names"] for group in game.param_groups] == [["w"], ["b"], ["v"], ["c"]]
+    assert [group["param_names"] for group in game.param_groups] == [["w"], ["v"], ["b"], ["c"]]
     assert model.x[1].min() >= 5 > model.x[0].min() and model.y[1].item() != before
     with pytest.raises(ValueError, match="both players"):
         game.dual.add_param_group({"params": [("w", model.x[0])]})

@@ -3,6 +3,7 @@
 import copy
 import itertools
 import math
+from functools import partial
 
 import pytest
 import torch
@@ -272,3 +273,30 @@ def test_compiled_closure_gives_the_same_iterates(row):
     model, game = played(row, 0)
     play(game, torch.compile(model, backend="aot_eager"), 3)
     torch.testing.assert_close(model.snapshot(), played(row, 3)[0].snapshot())
+
+
+def test_a_base_that_writes_to_a_shared_gradient():
+    x, y = (torch.ones(2, requires_grad=True) for _ in range(2))
+    nesterov = partial(torch.optim.SGD, momentum=0.9, nesterov=True, foreach=True)
+    tm.GDA([x], [y], 0.1, base=nesterov).step(lambda: (x + y).square().sum())
+    torch.testing.assert_close(torch.stack([x[0], y[0]]), 1 + torch.tensor([-0.76, 0.76]))
+
+
+@having("base")
+def test_an_old_gradient_on_a_frozen_parameter_is_ignored(row):
+    model, game = played(row, 0, **with_adam(row))
+    model().backward()
+    before = model.x[1].requires_grad_(False).clone()
+    play(game, model, 2)
+    assert torch.equal(model.x[1], before)
+
+
+def test_a_model_that_changes_dtype_between_steps():
+    model, game = played(TABLE[6], 1, dtype=torch.float32)
+    play(game, model.double(), 300)
+    assert model.distance() < 1e-10
+
+
+def test_a_step_size_in_the_base_is_flagged():
+    with pytest.warns(UserWarning, match="lr in dual_base is ignored"):
+        played(TABLE[0], 0, dual_base=partial(torch.optim.Adam, lr=1e-4))

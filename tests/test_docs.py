@@ -13,10 +13,10 @@ import pytest
 from table import FEATURES, TABLE
 from test_image_data import encode, idx
 from test_recipes import configured, undrawn  # noqa: F401
-
-import torch_minimax as tm
 from torch_minimax.recipes.cli import execute
 from torch_minimax.recipes.data.npz import fashion_sample
+
+import torch_minimax as tm
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -34,7 +34,9 @@ def make_data(folder):
         (raw := folder / dataset / "raw").mkdir(parents=True)
         for name, array in zip(idx._NAMES, (images, labels) * 2):
             (raw / name).write_bytes(encode(array))
-    np.savez(folder / "images.npz", x=np.stack([images] * 3, axis=-1)[:20].repeat(2, 1).repeat(2, 2), y=np.arange(20) % 4)
+    np.savez(
+        folder / "images.npz", x=np.stack([images] * 3, axis=-1)[:20].repeat(2, 1).repeat(2, 2), y=np.arange(20) % 4
+    )
     (folder / "table.csv").write_text("".join(f"{i / 7},{i % 5},{'yes' if i % 3 else 'no'}\n" for i in range(20)))
     for name in ("dna.scale", "dna.scale.t"):
         (folder / name).write_text("".join(f"{i % 3 + 1} {i % 4 + 1}:1\n" for i in range(20)))

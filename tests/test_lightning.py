@@ -69,6 +69,7 @@ def test_max_steps_counts_game_steps(row, device):
     trainer = fit(module, max_steps=4, accelerator=device, devices=1)
     assert trainer.global_step == module.game.steps == module.prepared == 4
     torch.testing.assert_close(module.model.snapshot(), plain_loop(row, BATCHES[:4]))
+    assert module.optimizers().state_dict()["algorithm"] == module.game.name
     assert {
         "objective",
         "grad_evals",

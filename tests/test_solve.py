@@ -58,6 +58,7 @@ def test_lists_of_tensors_a_progress_bar_and_no_grad(capsys):
         (lambda x, y: y @ y - x @ x, {}, "no saddle"),
         (lambda x, y: x @ x + y @ (1 + x * x), {"dual_constraint": tm.NonNegative()}, "no saddle"),
         (lambda x, y: x @ y + 0.01 * x @ torch.randn_like(x), {}, "noisy"),
+        (lambda x, y: (x + torch.randn_like(x)) @ (x + y) - y @ y, {}, "noisy"),
         (lambda x, y: (x * y).sum() * torch.nan, {}, "not finite"),
         (lambda x, y: x @ y, {"method": partial(tm.GDA, lr=1.0)}, "diverged"),
     ],
@@ -85,6 +86,10 @@ def test_float32_stops_at_its_rounding_floor():
 )
 def test_auto_on_awkward_curvature(f):
     assert tm.solve(f, ONES, ONES / 2, max_evals=5000).converged
+
+
+def test_auto_lengthens_its_steps_as_the_curvature_falls():
+    assert tm.solve(lambda x, y: x.exp() + x * y - y * y, torch.tensor(30.0), torch.tensor(0.0), tol=1e-4).converged
 
 
 def dro():

@@ -120,7 +120,12 @@ def fsdp(row):
             model.pair(row)
         return
     game = model.pair(row, average="uniform", **options)
-    play(game, lambda: model(mine(BATCH)), 2)
+    for _ in range(2):
+        game.step(lambda: model(mine(BATCH)))
+        with torch.no_grad():  # a forward with no backward leaves FSDP's gathered copies behind
+            with game.averaged():
+                model()
+            model()
     game.load_state_dict(copy.deepcopy(game.state_dict()))
     with pytest.raises(tm.NonFiniteError):
         game.step(lambda: model(mine(BATCH) * (torch.nan if dist.get_rank() else 1)))

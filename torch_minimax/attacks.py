@@ -31,7 +31,8 @@ class PGD:
         restarts: runs from different starts. Each example keeps the one with the highest loss, and with
             the default loss, a run that fools the model beats any that does not.
         random_start: start uniformly in the ball. Restarts after the first always do.
-        loss: ``loss(outputs, labels)``; cross-entropy by default. Restarts need one value per example.
+        loss: ``loss(outputs, labels)``; cross-entropy by default, binary for one logit.
+            Restarts need one value per example.
         bounds: the inputs' range as numbers or tensors, or None.
         early_stop: for evaluating a classifier. An example is finished as soon as any iterate fools the
             model, which is faster and never weaker, but does not maximise the loss.
@@ -146,6 +147,7 @@ class PGD:
         return -loss if self.targeted else loss
 
     def _fooled(self, outputs: Tensor, labels: Tensor) -> Tensor:
+        outputs, labels = _as_classes(outputs, labels)
         right = outputs.argmax(dim=1) == (labels.argmax(dim=1) if labels.shape == outputs.shape else labels)
         return (right if self.targeted else ~right).reshape(len(labels), -1).all(dim=1)
 
@@ -170,20 +172,34 @@ def log_odds_against(logits: Tensor, labels: Tensor) -> Tensor:
     An attack only uses each example's gradient direction, which the two share. This one does not round
     to zero on a confident model, where the cross-entropy would make it look robust.
     """
+    logits, labels = _as_classes(logits, labels)
     if logits.ndim != 2 or labels.ndim != 1:
         return nn.functional.cross_entropy(logits, labels, reduction="none")
     column = labels.unsqueeze(1)
     return logits.scatter(1, column, -torch.inf).logsumexp(dim=1) - logits.gather(1, column).squeeze(1)
 
 
+def _as_classes(logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+    """A single logit stands for two classes. Labels become indices, unless they are probabilities."""
+    if logits.numel() == len(logits):
+        column = logits.reshape(-1, 1)
+        return torch.cat([torch.zeros_like(column), column], dim=1), (labels.reshape(-1) > 0.5).long()
+    return logits, labels if labels.shape == logits.shape else labels.long()
+
+
 @contextmanager
 def eval_mode(model: Any) -> Iterator[None]:
     """Put a module in eval mode for the block, then give each submodule its own flag back."""
     flags = [(module, module.training) for module in model.modules()] if isinstance(model, nn.Module) else []
+    cudnn = torch.backends.cudnn.enabled
     try:
+        if any(isinstance(module, nn.RNNBase) for module, _ in flags):
+            torch.backends.cudnn.enabled = False  # its recurrent layers have no backward in eval mode
         if any(training for _, training in flags):
             model.eval()
         yield
     finally:
+        if torch.backends.cudnn.enabled != cudnn:
+            torch.backends.cudnn.enabled = cudnn
         for module, training in flags:
             module.training = training

@@ -41,13 +41,21 @@ def _storable(value: Any) -> bool:
 class Checkpointed(Optimizer):
     """Saving, loading and pickling for an optimizer made of one or two players."""
 
+    _class_name: str
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        # Recorded now, because Lightning later presents an optimizer through a subclass of its own making.
+        optimizer = super().__new__(cls)
+        optimizer._class_name = cls.__name__
+        return optimizer
+
     def _players(self) -> Sequence[Any]:
         raise NotImplementedError
 
     @property
     def name(self) -> str:
         """Names the method in checkpoints and messages."""
-        return type(self).__name__
+        return self._class_name
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and primitives only. As in torch.optim, the tensors are the live ones, not copies."""
@@ -115,9 +123,9 @@ def _describe(player: Any) -> dict[str, Any]:
     return {"role": player.role, "base": base, "shapes": player.shapes()}
 
 
-def _copied(value: Any, device: torch.device) -> Any:
+def _copied(value: Any, device: torch.device | None) -> Any:
     if isinstance(value, Tensor):
-        return value.detach().to(device, copy=True)
+        return value.detach().to(device or value.device, copy=True)
     return copy.deepcopy(value)
 
 
@@ -130,9 +138,9 @@ def _stage(player: Any, memory: dict[str, Any], groups: list[Any], states: dict[
     for param, index in zip(params, indices):
         for key, value in states.get(index, {}).items():
             if key == "base":
-                of_base[index] = {name: _laid_out(item, param) for name, item in value.items()}
+                of_base[index] = {name: _laid_out(item, param, None) for name, item in value.items()}
             else:
-                own[param][key] = _laid_out(value, param)
+                own[param][key] = _laid_out(value, param, param.device)
     new_memory = {key: _copied(value, player.memory_device) for key, value in memory.items()}
     options = [{key: copy.deepcopy(group[key]) for key in group if key not in _NOT_STORED} for group in groups]
 
@@ -148,9 +156,9 @@ def _stage(player: Any, memory: dict[str, Any], groups: list[Any], states: dict[
     return commit
 
 
-def _laid_out(value: Any, param: Tensor) -> Any:
+def _laid_out(value: Any, param: Tensor, device: torch.device | None) -> Any:
     """A copy that, if it mirrors ``param``, has its device and strides: fused kernels assume both."""
-    if isinstance(value, Tensor) and value.shape == param.shape and (param.ndim or value.dtype == param.dtype):
+    if isinstance(value, Tensor) and value.ndim and value.shape == param.shape:
         dtype = torch.promote_types(value.dtype, param.dtype)
         return torch.empty_like(param, dtype=dtype, requires_grad=False).copy_(value.detach())
-    return _copied(value, param.device) if param.ndim == 0 else copy.deepcopy(value)
+    return _copied(value, device)

@@ -36,6 +36,16 @@ def local_part(tensor: Tensor) -> Tensor:
     return tensor.to_local() if is_sharded(tensor) else tensor  # type: ignore[attr-defined]
 
 
+def reshard() -> None:
+    """Drop FSDP's gathered copies. After a forward with no backward they stay, and would hide a write to the shards."""
+    from torch.distributed._composable_state import _module_state_mapping
+    from torch.distributed.fsdp import FSDPModule
+
+    for module in list(_module_state_mapping):
+        if isinstance(module, FSDPModule):
+            module.reshard()
+
+
 def mean_over_ranks(tensors: list[Tensor], group: Any) -> list[Tensor]:
     """New tensors with the mean over ranks, using one all-reduce per device and dtype."""
     buckets = defaultdict(list)

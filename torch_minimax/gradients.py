@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .distributed import mean_gradient, mean_over_ranks, process_group, true_on_all_ranks
+from .distributed import mean_gradient, mean_over_ranks, process_group, reshard, true_on_all_ranks
 from .errors import NonFiniteError
 from .players import Player
 from .screening import clipped, gradient_norm
@@ -66,6 +66,8 @@ class Oracle:
         pair = self.pair
         pair.primal.memory["grad_evals"] += 1
         torch.clear_autocast_cache()
+        if pair.sharded:
+            reshard()
         torch._C._set_grad_enabled(True)
         try:
             output = closure()
@@ -100,7 +102,8 @@ class Oracle:
         if self.scaler is not None:
             loss = self.scaler.scale(loss)
         if not self.pair.sharded:
-            return torch.autograd.grad(loss, params, retain_graph=again, allow_unused=True)
+            found = torch.autograd.grad(loss, params, retain_graph=again, allow_unused=True)
+            return found if self.pair.primal.base is None and self.pair.dual.base is None else _unshared(found)
         # FSDP computes with gathered copies and hands the shards their gradients only through `.grad`.
         loss.backward(retain_graph=again)
         grads = [param.grad for param in params]
@@ -147,6 +150,19 @@ class Oracle:
             if positions:
                 start = player.save()
                 Vector([player.params[i] for i in positions]).copy_([start[i] for i in positions])
+
+
+def _unshared(grads: Sequence[Tensor | None]) -> list[Tensor | None]:
+    """Autograd gives both terms of a sum the same tensor, and some base optimizers write to their gradient."""
+    seen, result = set(), []
+    for grad in grads:
+        if grad is not None and not grad.is_sparse:
+            place = id(grad if grad._base is None else grad._base), grad.storage_offset()
+            if place in seen:
+                grad = grad.clone()
+            seen.add(place)
+        result.append(grad)
+    return result
 
 
 def _scalar(value: Any, what: str) -> Tensor:

@@ -65,7 +65,7 @@ class MinimaxModule(LightningModule):
             self._step_is_due, self._micro_batches = False, []
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
-        """Returns the objective at the latest game step."""
+        """Returns the objective at the latest game step, which is zero until the first has been taken."""
         self._micro_batches.append(self.prepare_batch(batch))
         if self._step_is_due:
             self._last_value = self._game_step()
@@ -79,6 +79,10 @@ class MinimaxModule(LightningModule):
 
     def _game_step(self) -> Tensor:
         game, trainer = self.game, self.trainer
+        if type(self).configure_gradient_clipping is not LightningModule.configure_gradient_clipping:
+            raise TypeError(
+                "configure_gradient_clipping is never called: use the pair's max_grad_norm or max_grad_value"
+            )
         if trainer.gradient_clip_val:
             by_value = trainer.gradient_clip_algorithm == "value"
             game.clip_gradients(**{"max_value" if by_value else "max_norm": trainer.gradient_clip_val})

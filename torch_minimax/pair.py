@@ -16,7 +16,7 @@ from typing_extensions import Unpack
 from .averaging import Average
 from .checkpoint import Checkpointed
 from .constraints import Constraint
-from .errors import NonFiniteError, choice, number
+from .errors import NonFiniteError, UnsupportedError, choice, number
 from .gradients import Closure, Oracle
 from .players import Player
 from .players.base_optimizer import Factory
@@ -111,7 +111,10 @@ class Pair(Checkpointed):
 
     def _adopt(self, primal: Player, dual: Player) -> None:
         self.primal, self.dual, self.players = primal, dual, (primal, dual)
-        self.defaults = dict(primal.defaults)
+        self.defaults, self._groups = dict(primal.defaults), primal.param_groups + dual.param_groups
+        if "betas" in self.defaults:  # OneCycleLR then expects them in every group, used or not
+            for options in (dual.defaults, *dual.param_groups):
+                options.setdefault("betas", self.defaults["betas"])
         #: Assign an empty dict before a step to receive the norm of each player's first gradient, by role.
         self.grad_norms: dict[str, Tensor] | None = None
         #: Whether the last step was skipped because a scaled gradient overflowed.
@@ -223,12 +226,21 @@ class Pair(Checkpointed):
         if not isinstance(param_group, dict):
             raise TypeError(f"param_group must be a dict, got {type(param_group)}")
         role = choice("player", param_group.pop("player", "primal"), ("primal", "dual"))
+        known = self.param_groups
         getattr(self, role).add_param_group(param_group)
+        known.append(param_group)
 
     @property
     def param_groups(self) -> list[dict[str, Any]]:  # type: ignore[override]
-        """The players' own group dicts, the primal's first."""
-        return self.primal.param_groups + self.dual.param_groups
+        """The players' own group dicts: the primal's, the dual's, then any that were added, in that order."""
+        groups = self.primal.param_groups + self.dual.param_groups
+        if len(groups) > len(self._groups):  # schedulers go by position, so known groups keep theirs
+            self._groups += [group for group in groups if not any(group is known for known in self._groups)]
+        return self._groups
+
+    @param_groups.setter
+    def param_groups(self, groups: list[dict[str, Any]]) -> None:
+        raise UnsupportedError("a pair's param_groups belong to its players: change them in place or add_param_group")
 
     @property
     def state(self) -> dict[Tensor, Any]:  # type: ignore[override]

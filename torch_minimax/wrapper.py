@@ -20,7 +20,7 @@ class Wrapper(Pair):
 
     @property
     def name(self) -> str:
-        return f"{type(self).__name__}({self.inner.name})"
+        return f"{self._class_name}({self.inner.name})"
 
     def _step(self, oracle: Oracle) -> None:
         self.inner._step(oracle)

@@ -123,7 +123,7 @@ class _Step:
         self.state.put("mark", point)
         field = self.here.field
         steps, weight = probe_steps(self.game, point, field, _ratio(field.x, field.y) or 1.0, self.seed)
-        self.state.update(steps=steps, weight=weight)
+        self.state.update(steps=steps, weight=weight, first_field=field.norm())
 
     def _mixed(self, ahead: _Sample) -> _Sample | None:
         state = self.state
@@ -155,7 +155,12 @@ class _Step:
         if change > 0.95 * distance > self._noise():
             self.state.update(scale=self.state["scale"] * max(0.7 * distance / change, 0.01), best=None)
             return None
-        return self._sample(here.point.plus(ahead.field, self._backwards), after=ahead)
+        reached = self._sample(here.point.plus(ahead.field, self._backwards), after=ahead)
+        if length(self._residual(reached)) > 10 * max(length(self._residual(here)), self._noise()):
+            # The look-ahead did not see the wall that the step ran into.
+            self.state.update(scale=self.state["scale"] / 2, best=None)
+            return None
+        return reached
 
     def _watch_progress(self) -> None:
         state, size = self.state, length(self._residual(self.here))
@@ -163,29 +168,37 @@ class _Step:
         if size < state["goal"]:
             state.update(goal=size / 2, waited=0)
         elif state["waited"] >= state["patience"]:
-            self._diagnose()
-            self._rebalance()
-            safe_steps = state["patience"] // 2 if state["failed"] else 0
-            state.update(safe_steps=safe_steps, waited=-safe_steps, patience=2 * state["patience"], failed=False)
+            patience, safe_steps = state["patience"], state["patience"] // 2 if state["failed"] else 0
+            growth = self._rebalance()
+            if self._is_noisy():
+                state["trouble"] = "the objective is noisy: it gave two different gradients at one point"
+            elif growth <= 2 and size <= self._noise():
+                state["trouble"] = "steps are lost in rounding: the dtype is too coarse for tol, or f is not smooth"
+            # Far longer steps mean that the curvature has changed, and may soon change again.
+            patience = _FIRST_PATIENCE if growth > 4 else 2 * patience
+            state.update(safe_steps=safe_steps, waited=-safe_steps, patience=patience, failed=False)
 
-    def _diagnose(self) -> None:
-        here, best = self.here, self.state["best"]
-        rounding = 100 * (self._noise() + self.game.precision * here.field.norm(self._steps))
+    def _is_noisy(self) -> bool:
+        here = self.here
         again = self.game.field(Point(here.point.x, here.point.y))  # a new object, so not from the cache
-        if (again - here.field).norm(self._steps) > rounding:
-            self.state["trouble"] = "the objective is noisy: it gave two different gradients at one point"
-        elif best <= self._noise():
-            self.state["trouble"] = "steps are lost in rounding: the dtype is too coarse for tol, or f is not smooth"
+        rounding = 100 * self.game.precision * max(self.state["first_field"], here.field.norm())
+        return (again - here.field).norm() > rounding
 
-    def _rebalance(self) -> None:
-        """Weigh the players by how far each has moved, as PDLP does, and measure the curvature again."""
+    def _rebalance(self) -> float:
+        """Weigh the players by how far each has moved, as PDLP does, and measure the curvature again.
+
+        Returns the most that a measured step grew by.
+        """
         state, here = self.state, self.here
         moved = here.point - state.point("mark", here.point)
         state.put("mark", here.point)
         weight = math.sqrt(state["weight"] * (_ratio(moved.y, moved.x) or state["weight"]))
         steps, weight = probe_steps(self.game, here.point, here.field, weight, self.seed)
-        if any(not 0.5 <= new / old <= 2 for new, old in zip(steps, state["steps"])):
+        changes = [new / old for new, old in zip(steps, state["steps"])]
+        # Backtracking may have been for a curvature that is now left behind.
+        if min(changes) < 0.5 or max(changes) > 2 or state["scale"] < 0.1:
             state.update(steps=steps, weight=weight, scale=max(state["scale"], 0.5), best=None)
+        return max(changes)
 
     def _sample(self, unprojected: Point, after: _Sample) -> _Sample:
         steps = self._steps

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -45,12 +46,22 @@ class Neighbourhood:
     """The allowed points around ``clean``, one set per example along the first dimension."""
 
     def __init__(self, clean: Tensor, epsilon: float, norm: str, pixels: Box) -> None:
-        self.clean, self.epsilon, self.norm, self.pixels = clean, epsilon, norm, pixels
-        self.low = (clean - epsilon).clamp_(min=matched(pixels.low, clean))
-        self.high = (clean + epsilon).clamp_(max=matched(pixels.high, clean))
+        self.clean, self.epsilon, self.norm = clean, epsilon, norm
+        wide = clean.to(wide_dtype(clean.dtype))
+        self.low = self._rounded_inwards((wide - epsilon).clamp_(min=matched(pixels.low, wide)))
+        self.high = self._rounded_inwards((wide + epsilon).clamp_(max=matched(pixels.high, wide)))
 
     def subset(self, keep: Tensor) -> Neighbourhood:
-        return Neighbourhood(self.clean[keep], self.epsilon, self.norm, self.pixels)
+        part = copy.copy(self)
+        part.clean, part.low, part.high = self.clean[keep], self.low[keep], self.high[keep]
+        return part
+
+    def _rounded_inwards(self, points: Tensor) -> Tensor:
+        """In half precision, rounding to the nearest value would leave the ball by a good part of its radius."""
+        if points.dtype == self.clean.dtype:
+            return points
+        rounded, center = points.to(self.clean.dtype), self.clean.float()
+        return torch.where((rounded - center).abs() > (points - center).abs(), rounded.nextafter(self.clean), rounded)
 
     def sample(self) -> Tensor:
         """A point drawn uniformly from each ball, then cut to the range."""
@@ -67,10 +78,10 @@ class Neighbourhood:
 
     def project_(self, points: Tensor) -> Tensor:
         if self.norm == "l2":
-            offset = points - self.clean
+            offset = points.to(wide_dtype(points.dtype)) - self.clean
             room = torch.where(offset > 0, self.high - self.clean, self.clean - self.low)
             shrink = _shrink_factor(_rows(offset).square(), _rows(room).square(), self.epsilon**2)
-            points.copy_(self.clean + offset * shrink.view(-1, *[1] * (points.ndim - 1)))
+            points.copy_(self._rounded_inwards(self.clean + offset * shrink.view(-1, *[1] * (points.ndim - 1))))
         return points.clamp_(self.low, self.high)
 
 

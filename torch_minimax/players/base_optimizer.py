@@ -1,6 +1,7 @@
 """Driving a stock torch optimizer from inside a player."""
 
 import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,8 @@ def build_base(name: str, factory: Factory, groups: list[dict[str, Any]], lr: fl
     """A base optimizer over the player's own group dicts, so one scheduler drives both."""
     if isinstance(factory, Optimizer) or not callable(factory):
         raise TypeError(f"{name} must be a factory such as partial(torch.optim.Adam, ...), got {type(factory)}")
+    if getattr(factory, "keywords", {}).get("lr", lr) != lr:
+        warnings.warn(f"the lr in {name} is ignored: the player's own, {lr:g}, applies", stacklevel=2)
     base = factory(groups, lr=lr) if "lr" in inspect.signature(factory).parameters else factory(groups)
     if not isinstance(base, Optimizer) or isinstance(base, torch.optim.LBFGS):
         raise TypeError(f"{name} must build a torch optimizer that steps without a closure, got {type(base)}")
@@ -30,21 +33,21 @@ def build_base(name: str, factory: Factory, groups: list[dict[str, Any]], lr: fl
 
 def step_base(base: Optimizer, params: list[Tensor], grads: list[Tensor], scale: float) -> None:
     """One step of ``base`` with its step sizes times ``scale``. ``.grad`` is as before afterwards."""
-    before = [param.grad for param in params]
+    # The base would also step on any other `.grad`, such as an old one on a parameter that is now frozen.
+    before = [(param, param.grad) for group in base.param_groups for param in group["params"]]
     step_sizes = [group["lr"] for group in base.param_groups] if scale != 1 else []
-    seen = set()
     try:
+        if len(before) > len(params):
+            base.zero_grad()
         for param, grad in zip(params, grads):
-            # Fused kernels assume the parameter's strides, and some optimizers write to the gradient.
-            if not grad.is_sparse and (grad.stride() != param.stride() or id(grad) in seen):
-                grad = torch.empty_like(param).copy_(grad)
-            seen.add(id(grad))
-            param.grad = grad
+            # Fused kernels assume the parameter's strides.
+            fits = grad.is_sparse or grad.stride() == param.stride()
+            param.grad = grad if fits else torch.empty_like(param).copy_(grad)
         for group, lr in zip(base.param_groups, step_sizes):
             group["lr"] = lr * scale
         base.step()
     finally:
         for group, lr in zip(base.param_groups, step_sizes):
             group["lr"] = lr
-        for param, old in zip(params, before):
+        for param, old in before:
             param.grad = old

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..averaging import Average, as_average, newest_weight
 from ..checkpoint import Checkpointed, plain
 from ..constraints import Constraint, Penalty, as_constraint
-from ..distributed import is_sharded, local_part
+from ..distributed import is_sharded, local_part, reshard
 from ..errors import NonFiniteError, UnsupportedError, number
 from ..screening import all_finite
 from ..vector import PLAIN_TYPES, Gradient, Vector, wide_dtype
@@ -147,16 +147,12 @@ class Player(Checkpointed):
         params = Vector([param for param, state in self.state.items() if "average" in state])
         iterate, nested = params.clone(), self._holding_average
         try:
-            with torch.no_grad():
-                params.copy_(self.buffer("average", params))
+            _replace(params, self.buffer("average", params))
             self._holding_average = True
-            torch.clear_autocast_cache()
             yield
         finally:
-            with torch.no_grad():
-                params.copy_(iterate)
+            _replace(params, iterate)
             self._holding_average = nested
-            torch.clear_autocast_cache()
 
     # The rest is what algorithms are written with. One step is begin(), moves, then finish() or undo().
 
@@ -207,11 +203,13 @@ class Player(Checkpointed):
 
     def scratch(self, params: Vector) -> Vector:
         """Reused storage, the size of ``params``, that is not part of the state."""
-        try:
-            return Vector([self._scratch[param] for param in params])
-        except KeyError:
-            self._scratch |= {param: torch.empty_like(param) for param in params if param not in self._scratch}
-            return self.scratch(params)
+        tensors = Vector()
+        for param in params:
+            spare = self._scratch.get(param)
+            if spare is None or spare.dtype is not param.dtype or spare.device != param.device:  # after model.to()
+                spare = self._scratch[param] = torch.empty_like(param)
+            tensors.append(spare)
+        return tensors
 
     def buffer(self, name: str, params: Vector | None = None, *, zeros: bool = False, wide: bool = False) -> Vector:
         """The state tensors ``name``. New ones start at the parameter or at zero; ``wide`` is float32 or more."""
@@ -322,6 +320,15 @@ def _listed(role: str, params: Any) -> list[Any]:
     if not (listed := list(params)):
         raise ValueError(f"the {role} player is empty: it got no parameters, or a generator that was used up")
     return listed
+
+
+def _replace(params: Vector, values: Vector) -> None:
+    """Write to the parameters between steps, and drop the copies that autocast and FSDP keep of them."""
+    with torch.no_grad():
+        params.copy_(values)
+    torch.clear_autocast_cache()
+    if params and is_sharded(params[0]):
+        reshard()
 
 
 def apply_prox(group: dict[str, Any], tensors: list[Tensor], step: float) -> None:
