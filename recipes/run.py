@@ -88,6 +88,9 @@ class Run:
             )
 
     def _clear(self) -> None:
+        saved = self._folder / "config.yaml"
+        if not (saved.exists() and "recipe" in OmegaConf.load(saved)):
+            return  # not a run's folder, so its subfolders are someone else's
         for name in ("checkpoints", "models", "tensorboard"):
             shutil.rmtree(self._folder / name, ignore_errors=True)
         for path in [*files_of(self._folder), self._folder / "summary.json"]:

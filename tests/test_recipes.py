@@ -179,6 +179,13 @@ def test_a_used_folder_is_protected(tmp_path, undrawn):
     assert list(run(tmp_path, *short, "overwrite=true", "method=fgsm")) == ["fgsm"] and not checkpoint.exists()
 
 
+def test_overwrite_spares_a_folder_that_is_not_a_run(tmp_path, undrawn):
+    (tmp_path / "models").mkdir()
+    (tmp_path / "models/mine.txt").touch()
+    run(tmp_path, "experiment=pl_game", "method=gda", "overwrite=true")
+    assert (tmp_path / "models/mine.txt").exists()
+
+
 def test_a_format_1_run_folder_still_loads_and_resumes(tmp_path, undrawn):
     shutil.copytree(Path(__file__).parent / "fixtures/run_format_1", tmp_path / "run")
     assert load_model(tmp_path / "run")(torch.rand(2, 1, 28, 28)).shape == (2, 10)
