@@ -53,7 +53,7 @@ def _relu_first() -> nn.Module:
 
 def run(arguments: Namespace) -> None:
     ratios, bare = [], bare_epoch(models.deep())
-    for _ in range(5):
+    for _ in range(3):
         with tempfile.TemporaryDirectory() as folder:
             ours = recipe(Path(folder), "epochs=3", "eval.images=1", "eval.sweep_images=1", "watch_steps=1")
         ratios.append(ours["train_seconds"] / 3 / side_by_side([bare], 1, 3)[0])

@@ -18,6 +18,8 @@ from torch.nn.parallel import DistributedDataParallel as DDP
 import torch_minimax as tm
 
 BATCH = torch.linspace(-1, 2, 8).double()
+# Older DDP breaks autograd when it broadcasts BatchNorm's buffers between two forwards, whatever the optimizer.
+BUFFERS = {"broadcast_buffers": False} if torch.__version__ < "2.13" else {}
 
 
 def mine(batch):
@@ -97,7 +99,9 @@ def ddp_gan(row):
     """BatchNorm takes its statistics per rank, so then the match is with micro-batches, not the joined batch."""
     for batch_norm in (False, True):
         generator, critic, real, noise = gan(batch_norm)
-        closure = partial(gan_losses, DDP(generator), DDP(critic, find_unused_parameters=True), mine(real), mine(noise))
+        closure = partial(
+            gan_losses, DDP(generator), DDP(critic, find_unused_parameters=True, **BUFFERS), mine(real), mine(noise)
+        )
         play(row(generator.parameters(), critic.parameters()), closure, 3)
         torch.testing.assert_close(weights(generator, critic), gan_alone(row, 2, batch_norm))
         assert torch.allclose(weights(generator, critic), gan_alone(row, 1, batch_norm)) != batch_norm
