@@ -81,7 +81,7 @@ class PGD:
             model = model.module  # ranks may make different numbers of passes
         with torch.inference_mode(False), torch.no_grad(), eval_mode(model):
             # Tensors made in inference mode cannot enter autograd, but their copies can.
-            around = Neighbourhood(inputs.detach().clone(), self.epsilon, self.norm, self.pixels)
+            around = Neighbourhood(inputs.detach().clone(), self.epsilon, self.norm, self.pixels, exact=False)
             if self.epsilon == 0 or not len(inputs):
                 return around.clean
             return (self._until_fooled if self.early_stop else self._strongest)(model, around, labels.clone())
@@ -139,7 +139,7 @@ class PGD:
             grad = torch.autograd.grad(gain, leaf, allow_unused=True)[0] if gain.requires_grad else None
         if grad is None:
             raise ValueError("the loss has no gradient with respect to the inputs; does the model detach them?")
-        return grad.nan_to_num(0.0), outputs
+        return grad if self.norm == "linf" else grad.nan_to_num(0.0), outputs  # the sign of NaN is already 0
 
     def _gain(self, outputs: Any, labels: Tensor) -> Tensor:
         """What the attack raises."""

@@ -19,10 +19,16 @@ def all_finite(tensors: list[Tensor]) -> bool:
     if tensors[0].is_cpu:
         total = 0.0
         for tensor in tensors:
-            total += (tensor.sum() if tensor.ndim else tensor).item()
+            total += (_summary(tensor) if tensor.ndim else tensor).item()
     else:
         total = Vector(tensors).norm().item()
     return math.isfinite(total) or all(bool(tensor.to_dense().isfinite().all()) for tensor in tensors)
+
+
+def _summary(tensor: Tensor) -> Tensor:
+    """A scalar that is finite if the tensor is. A sum's gradient is one number broadcast, so that one will do."""
+    broadcast = not (tensor.is_sparse or any(tensor.stride())) and tensor.numel()
+    return tensor.as_strided((), ()) if broadcast else tensor.sum()
 
 
 def gradient_norm(gradient: Gradient) -> Tensor:

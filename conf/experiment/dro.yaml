@@ -15,7 +15,7 @@ penalty_per_row: 1.0   # λ/n of the "reweighted" setting; null leaves it out
 # With G the largest row norm, lr = 2r/(G √T) and dual_lr = s·log(n)/√T. The paper's baseline has r = radius
 # and s = 1. A method with open step sizes gets the r and s with the lowest training objective.
 grid:
-  r: ${by_scale:[10],[1,10,100],[0.1,1,10,100,1000]}
+  r: ${by_scale:[10],[0.1,1,10,100],[0.01,0.1,1,10,100,1000]}
   s: ${by_scale:[1],[0.1,1],[0.01,0.1,1,10]}
 gap_iterations: ${by_scale:20,300,3000}
 

@@ -49,6 +49,7 @@ class DualExtrapolation(Pair):
                         apply_prox(group, params, group.get("total_weight", 0.0))
         for player, gradient in zip(self.players, oracle.both()):
             player.descend(gradient)
+        del gradient  # so that it is not held during the next pass
         for player, gradient in zip(self.players, oracle.both()):
             for group, params, grads in player.parts(gradient):
                 lr, model = group["lr"], player.buffer("model", params)

@@ -42,6 +42,7 @@ class MirrorProx(Pair):
         for player, mu, gradient in zip(self.players, self.mu, oracle.both()):
             player.save()
             player.descend(gradient, 1 / (self.condition * mu))
+        del gradient  # so that it is not held during the next pass
         for player, mu, gradient in zip(self.players, self.mu, oracle.both()):
             player.params.lerp_(player.save(), self.condition / (self.condition + 1))
             player.descend(gradient, 1 / ((self.condition + 1) * mu))

@@ -43,10 +43,13 @@ def require_in_range(inputs: Tensor, pixels: Box) -> None:
 
 
 class Neighbourhood:
-    """The allowed points around ``clean``, one set per example along the first dimension."""
+    """The allowed points around ``clean``, one set per example along the first dimension.
 
-    def __init__(self, clean: Tensor, epsilon: float, norm: str, pixels: Box) -> None:
-        self.clean, self.epsilon, self.norm = clean, epsilon, norm
+    Without ``exact``, the L2 projection skips its sort and may land a little inside the ball.
+    """
+
+    def __init__(self, clean: Tensor, epsilon: float, norm: str, pixels: Box, exact: bool = True) -> None:
+        self.clean, self.epsilon, self.norm, self.exact = clean, epsilon, norm, exact
         wide = clean.to(wide_dtype(clean.dtype))
         self.low = self._rounded_inwards((wide - epsilon).clamp_(min=matched(pixels.low, wide)))
         self.high = self._rounded_inwards((wide + epsilon).clamp_(max=matched(pixels.high, wide)))
@@ -80,7 +83,7 @@ class Neighbourhood:
         if self.norm == "l2":
             offset = points.to(wide_dtype(points.dtype)) - self.clean
             room = torch.where(offset > 0, self.high - self.clean, self.clean - self.low)
-            shrink = _shrink_factor(_rows(offset).square(), _rows(room).square(), self.epsilon**2)
+            shrink = _shrink_factor(_rows(offset).square(), _rows(room).square(), self.epsilon**2, self.exact)
             points.copy_(self._rounded_inwards(self.clean + offset * shrink.view(-1, *[1] * (points.ndim - 1))))
         return points.clamp_(self.low, self.high)
 
@@ -89,15 +92,18 @@ def _rows(batch: Tensor) -> Tensor:
     return batch.reshape(len(batch), math.prod(batch.shape[1:])).to(wide_dtype(batch.dtype))
 
 
-def _shrink_factor(offset: Tensor, room: Tensor, budget: float) -> Tensor:
+def _shrink_factor(offset: Tensor, room: Tensor, budget: float, exact: bool) -> Tensor:
     """The largest t <= 1 with sum(min(t² offset, room)) <= budget per row; all three are squared lengths.
 
     Scaling by t and then clipping is the exact projection onto the ball and the box together. The sum is
-    concave and piecewise linear in t², so its root is the largest root of its pieces.
+    concave and piecewise linear in t², so its root is the largest root of its pieces, and any one is feasible.
     """
-    order = torch.where(offset > 0, room / offset, math.inf).argsort(dim=1)
-    offset, room = offset.gather(1, order), room.gather(1, order)
-    clipped, free = room.cumsum(dim=1) - room, offset.flip(1).cumsum(dim=1).flip(1)
-    roots = torch.where(free > 0, (budget - clipped) / free, 0.0).amax(dim=1)
     inside = torch.minimum(offset, room).sum(dim=1) <= budget
+    if exact:
+        order = torch.where(offset > 0, room / offset, math.inf).argsort(dim=1)
+        offset, room = offset.gather(1, order), room.gather(1, order)
+        clipped, free = room.cumsum(dim=1) - room, offset.flip(1).cumsum(dim=1).flip(1)
+        roots = torch.where(free > 0, (budget - clipped) / free, 0.0).amax(dim=1)
+    else:  # the piece on which only entries with no room at all are clipped
+        roots = budget / (offset * room.sign()).sum(dim=1)
     return torch.where(inside, 1.0, roots.clamp(0, 1).sqrt())
