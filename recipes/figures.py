@@ -158,7 +158,7 @@ def _draw_curves(rows: list[dict[str, str]], layout: dict[str, Any]) -> mpl.Figu
     columns = min(layout["columns"], len(layout["panels"]))
     lines = max(len(settings["text"].splitlines()) for settings in layout["panels"].values())
     height = math.ceil(len(layout["panels"]) / columns)
-    figure = mpl.Figure(figsize=(max(4.2 * columns, 6.5), (3.2 + 0.13 * lines) * height + 1.1), layout="constrained")
+    figure = mpl.Figure(figsize=(max(4.2 * columns, 7.0), (3.2 + 0.13 * lines) * height + 1.1), layout="constrained")
     legend, styles = {}, _styles(dict.fromkeys(row["method"] for row in rows))
     for position, (key, settings) in enumerate(layout["panels"].items(), 1):
         panel, axes = Panel(**settings), figure.add_subplot(height, columns, position)
@@ -178,6 +178,7 @@ def _draw_curves(rows: list[dict[str, str]], layout: dict[str, Any]) -> mpl.Figu
     labels = [f"{method} ({layout['notes'][method]})" if method in layout["notes"] else method for method in legend]
     if legend:
         across = max(1, int(figure.get_figwidth() / (0.085 * max(map(len, labels)) + 0.7)))
+        figure.set_figheight(figure.get_figheight() + 0.25 * (math.ceil(len(labels) / across) - 1))
         figure.legend(legend.values(), labels, loc="outside lower center", ncols=across, frameon=False)
     return figure
 
