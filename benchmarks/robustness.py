@@ -14,7 +14,7 @@ from torch_minimax.recipes.figures import Curves, Panel
 from .timing import print_table
 
 #: Each is a run of its own, with the schedules stretched to its length.
-EPOCHS = {"single_loop": (2, 4, 7, 15), "pgd": (1, 3, 8), "fgsm": (2, 7), "natural": (4,)}
+EPOCHS = {"single_loop": (2, 4, 6, 7, 15), "pgd": (1, 3, 8), "fgsm": (2, 7), "natural": (4,)}
 
 
 def recipe(folder: Path, *overrides: str) -> dict[str, Any]:
