@@ -12,7 +12,7 @@ from torch_minimax.constants import Moduli
 from .suite import REGIMES, constants
 from .timing import print_table
 
-BUDGET = 400_000
+BUDGET = 2_000_000
 
 
 def calls_to_solve(problem: problems.Problem, method: Callable[..., tm.Pair], budget: float) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -32,21 +33,22 @@ def run(arguments: Namespace) -> None:
     if not roots:
         print("robustness: skipped, as neither --mnist nor --fashion-mnist was given")
         return
-    panel = {
-        "xlabel": "training seconds on one core",
-        "ylabel": "robust accuracy",
-        "xscale": "log",
-        "markers": True,
-    }
-    figure, lines = Curves("Accuracy under APGD-100 and Square, 1,000 test images", {}), []
+    figure, lines = Curves("Accuracy under APGD-100 and Square, 1,000 test images", {}, columns=2), []
     for name, root in roots.items():
+        best = 0.0
         for method, lengths in EPOCHS.items():
             for epochs in lengths:
                 settings = [f"data={name}", f"data.root='{root}'", f"method={method}", f"epochs={epochs}"]
                 row = recipe(arguments.out / f"{name}_{method}_{epochs}", *settings, "eval=apgd_square")
-                figure.add(name, method, [(row["train_seconds"], row["robust_accuracy"])])
+                for key in (name, f"{name}_detail"):
+                    figure.add(key, method, [(row["train_seconds"], row["robust_accuracy"])])
+                best = max(best, row["robust_accuracy"])
                 accuracies = [f"{100 * row[key]:.1f}" for key in ("clean_accuracy", "robust_accuracy")]
                 lines.append([name, method, round(row["passes"]), round(row["train_seconds"]), *accuracies])
-        figure.panels[name] = Panel(title=f"{name}, ε = {row['epsilon']:g}", **panel)  # type: ignore[arg-type]
+        title = f"{name}, ε = {row['epsilon']:g}"
+        figure.panels[name] = panel = Panel(
+            "training seconds on one core", "robust accuracy", title, "log", markers=True
+        )
+        figure.panels[f"{name}_detail"] = replace(panel, title=f"{title}: detail", ylim=(best - 0.13, best + 0.01))
     figure.save(arguments.out, "robustness")
     print_table(["data", "method", "passes", "seconds", "clean", "APGD + Square"], lines)

@@ -175,6 +175,9 @@ def _draw_curves(rows: list[dict[str, str]], layout: dict[str, Any]) -> mpl.Figu
             axes.xaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
         else:
             axes.xaxis.set_minor_formatter(ticker.NullFormatter())
+            if axes.get_xlim()[1] < 60 * axes.get_xlim()[0]:  # too narrow for powers of ten alone
+                axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+                axes.xaxis.set_major_formatter("{x:g}")
     labels = [f"{method} ({layout['notes'][method]})" if method in layout["notes"] else method for method in legend]
     if legend:
         across = max(1, int(figure.get_figwidth() / (0.085 * max(map(len, labels)) + 0.7)))
