@@ -87,6 +87,7 @@ def numpy_coin_betting(from_origin=False, dual_sign=1, lag=False, steps=4000, st
     return mean, bet
 
 
+@pytest.mark.filterwarnings("ignore:overflow")  # the printed rule's
 def test_coin_betting_wealth_is_measured_from_the_start():
     x, y = scalars(0.5, -0.5)
     game = tm.CoinBetting([x], [y], grad_bound=4, constraint=tm.Box(-1, 1), dual_constraint=tm.Box(-1, 1))
