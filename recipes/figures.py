@@ -23,14 +23,7 @@ _PINK, _SKY, _BROWN, _OLIVE, _GREY = "#cc79a7", "#56b4e9", "#8c564b", "#999933",
 _COLOURS = {
     _BLUE: ("single_loop", "gda", "lifted_primal_dual"),
     _ORANGE: ("pgd", "extragradient", "extra_adam", "gda_paper"),
-    _GREEN: (
-        "fgsm",
-        "smoothed_agda",
-        "smoothed_adam",
-        "foam",
-        "coin_betting_doubling",
-        "coin_betting_adaptive",
-    ),
+    _GREEN: ("fgsm", "smoothed_agda", "smoothed_adam", "foam", "coin_betting_doubling", "coin_betting_adaptive"),
     _RED: ("egda", "proximal_best_response", "coin_betting", "rmsprop"),
     _PURPLE: ("fast_extragradient", "catalyst", "adam", "coin_betting_restart", "mgda"),
     _PINK: ("extra_anchored_gradient", "mirror_prox", "optimistic_adam"),
@@ -97,13 +90,7 @@ class Curves(Figure):
 
     def layout(self) -> dict[str, Any]:
         panels = {key: asdict(panel) for key, panel in self.panels.items()}
-        return {
-            "kind": "curves",
-            "title": self.title,
-            "columns": self.columns,
-            "panels": panels,
-            "notes": self.notes,
-        }
+        return {"kind": "curves", "title": self.title, "columns": self.columns, "panels": panels, "notes": self.notes}
 
 
 class Pictures(Figure):

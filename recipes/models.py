@@ -69,13 +69,7 @@ def build_classifier(spec: dict[str, Any], shape: Sequence[int], num_classes: in
 def model_record(model: nn.Module, spec: dict[str, Any], shape: Sequence[int], num_classes: int) -> dict[str, Any]:
     """What :func:`load_model` reads: tensors and primitives only."""
     weights = {name: tensor.cpu().contiguous() for name, tensor in model.state_dict().items()}
-    return {
-        "format": MODEL_FORMAT,
-        "model": spec,
-        "shape": list(shape),
-        "num_classes": num_classes,
-        "weights": weights,
-    }
+    return {"format": MODEL_FORMAT, "model": spec, "shape": list(shape), "num_classes": num_classes, "weights": weights}
 
 
 def read_weights_only(path: Path) -> Any:

@@ -26,17 +26,7 @@ Results = dict[str, dict[str, Any]]
 #: How Lightning's worker processes, which run the command again, learn the folder that rank 0 chose.
 _FOLDER_VARIABLE = "TORCH_MINIMAX_RUN_FOLDER"
 #: Keys that may differ between a run and its resumption.
-_FREE_ON_RESUME = (
-    "out_dir",
-    "resume",
-    "overwrite",
-    "trainer",
-    "eval",
-    "epochs",
-    "baselines",
-    "progress",
-    "data.root",
-)
+_FREE_ON_RESUME = ("out_dir", "resume", "overwrite", "trainer", "eval", "epochs", "baselines", "progress", "data.root")
 
 
 class Run:
@@ -118,11 +108,7 @@ class Run:
 
     def finish(self, results: Results) -> None:
         if self.is_main:
-            summary = {
-                "experiment": self.config.experiment,
-                "seed": self.seed,
-                "results": _json_safe(results),
-            }
+            summary = {"experiment": self.config.experiment, "seed": self.seed, "results": _json_safe(results)}
             with atomic_write(self.folder / "summary.json") as file:
                 file.write(json.dumps(summary, indent=2, allow_nan=False).encode())
             self.say(f"\n{format_table(summary['results'])}\n\nResults are in {self.folder}")
@@ -161,10 +147,7 @@ def format_table(results: Results) -> str:
         return "-" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
 
     metrics = dict.fromkeys(metric for row in results.values() for metric in row)
-    rows = [
-        ["", *results],
-        *([metric, *(cell(row.get(metric)) for row in results.values())] for metric in metrics),
-    ]
+    rows = [["", *results], *([metric, *(cell(row.get(metric)) for row in results.values())] for metric in metrics)]
     widths = [max(map(len, column)) for column in zip(*rows)]
     return "\n".join("  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows)
 

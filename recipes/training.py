@@ -149,10 +149,7 @@ def fit(module: ImageGame, name: str) -> None:
             trainer = pl.Trainer(
                 max_epochs=epochs,
                 logger=TensorBoardLogger(run.folder / "tensorboard", name=name, version="", default_hp_metric=False),
-                callbacks=[
-                    _EveryEpoch(checkpoint),
-                    *([TQDMProgressBar(refresh_rate=20)] if config.progress else []),
-                ],
+                callbacks=[_EveryEpoch(checkpoint), *([TQDMProgressBar(refresh_rate=20)] if config.progress else [])],
                 plugins=[_SafeFiles()],
                 enable_progress_bar=config.progress,
                 enable_model_summary=False,

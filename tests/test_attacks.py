@@ -72,11 +72,7 @@ def test_restarts_and_early_stopping_are_never_weaker():
     model, inputs = network().eval(), torch.rand(300, 6)
     model[0].weight.data *= 5
     labels, fooled = model(inputs).argmax(dim=1), {}
-    for name, options in {
-        "one": {},
-        "restarts": {"restarts": 4},
-        "early": {"early_stop": True, "restarts": 4},
-    }.items():
+    for name, options in {"one": {}, "restarts": {"restarts": 4}, "early": {"early_stop": True, "restarts": 4}}.items():
         attack = tm.PGD(0.08, 2, random_start=False, **options)
         fooled[name] = model(attack(model, inputs, labels)).argmax(dim=1) != labels
     assert 0 < fooled["one"].sum() < 300

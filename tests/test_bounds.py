@@ -56,11 +56,7 @@ def test_coin_betting_obeys_theorem_3(seed):
     start = ball.project(2 * torch.randn(4).double())
     x = start.clone().requires_grad_()
     player = tm.players.CoinBettingPlayer([x], grad_bound=1.0, constraint=ball)
-    rivals = [
-        ball.project(-100 * drift),
-        start,
-        *(ball.project(3 * torch.randn(4).double()) for _ in range(5)),
-    ]
+    rivals = [ball.project(-100 * drift), start, *(ball.project(3 * torch.randn(4).double()) for _ in range(5))]
     loss, total = 0.0, torch.zeros(4).double()
     for T in range(1, 600):
         x.grad = tm.L2Ball(1.0).project(drift + torch.randn(4).double())

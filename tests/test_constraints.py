@@ -47,10 +47,7 @@ def test_projection_is_feasible_idempotent_and_optimal(constraint, feasible, sca
         torch.testing.assert_close(project(nearest), nearest, atol=SLACK, rtol=0)
         # The point of the set that lies furthest along the residual is the sharpest rival.
         residual = point - nearest
-        for rival in [
-            project(nearest + 1e3 * residual),
-            *(project(torch.randn(SHAPE).double()) for _ in range(5)),
-        ]:
+        for rival in [project(nearest + 1e3 * residual), *(project(torch.randn(SHAPE).double()) for _ in range(5))]:
             assert (residual * (rival - nearest)).sum() <= 1e-8
         constraint.prox_([point], 0.3)
         torch.testing.assert_close(point, nearest)

@@ -81,12 +81,7 @@ def test_no_host_sync_and_no_stray_cpu_tensor(row, constraint):
     model = Game(torch.float32, "meta")
     clipping = {"max_grad_norm": 1.0} if row.has("clipping") else {}
     game = model.pair(
-        row,
-        check_finite=False,
-        average="uniform",
-        constraint=constraint,
-        dual_constraint=constraint,
-        **clipping,
+        row, check_finite=False, average="uniform", constraint=constraint, dual_constraint=constraint, **clipping
     )
     with OnlyOn("meta"):
         play(game, lambda: model.point()[0].sum() * model.point()[1].sum(), 6)

@@ -156,10 +156,7 @@ def test_bad_closures(row):
 def test_bad_arguments_are_named(row):
     x, y = scalars(1, 2)
     cases = [([x], [x], {}, "both players"), ([], [y], {}, "primal"), ([x], iter([]), {}, "dual")]
-    cases += [
-        (torch.nn.Linear(1, 1), [y], {}, "primal"),
-        ([x], [y], {"dual_constraint": 3}, "dual_constraint"),
-    ]
+    cases += [(torch.nn.Linear(1, 1), [y], {}, "primal"), ([x], [y], {"dual_constraint": 3}, "dual_constraint")]
     cases += [([x], [y], {"average": 1.5}, "average"), ([x], [y], {"momentum": 0.9}, "momentum")]
     cases += [([{"params": [x], "lr": -1}], [y], {}, "lr")]
     if "lr" in row.defaults:
@@ -196,11 +193,7 @@ def test_inconsistent_constants(method, changes, named):
 @each()
 @pytest.mark.parametrize(
     ("feature", "options"),
-    [
-        ("base", {"base": torch.optim.Adam}),
-        ("penalty", {"constraint": tm.L1(1)}),
-        ("clipping", {"max_grad_norm": 1}),
-    ],
+    [("base", {"base": torch.optim.Adam}), ("penalty", {"constraint": tm.L1(1)}), ("clipping", {"max_grad_norm": 1})],
 )
 def test_a_feature_works_or_is_refused(row, feature, options):
     if row.has(feature):
@@ -234,10 +227,7 @@ def test_players_refuse_to_step_alone(row):
 
 def test_a_player_faces_a_stock_optimizer():
     model = Game()
-    stock, player = (
-        torch.optim.SGD(model.x.parameters(), 0.2),
-        tm.Player(model.y.parameters(), 0.25, maximize=True),
-    )
+    stock, player = (torch.optim.SGD(model.x.parameters(), 0.2), tm.Player(model.y.parameters(), 0.25, maximize=True))
     for _ in range(3):
         model.zero_grad()
         model().backward()

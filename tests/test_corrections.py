@@ -15,12 +15,7 @@ from torch_minimax import problems
 def test_egda_theorem_1_freezes_y(problem):
     ends = {}
     for rule in ("theorem", "constant"):
-        options = {
-            "lr": 0.1 if "soft" in problem.name else 0.05,
-            "dual_lr": 0.02,
-            "beta": 1 / 1800,
-            "offset": 0.1,
-        }
+        options = {"lr": 0.1 if "soft" in problem.name else 0.05, "dual_lr": 0.02, "beta": 1 / 1800, "offset": 0.1}
         game, closure, x, y = problem.start(tm.EGDA, step_rule=rule, **options)
         play(game, closure, 2500)
         ends[rule] = y.item(), problem.distance(x, y)

@@ -15,13 +15,7 @@ BATCHES = list(torch.linspace(-1, 1, 12).double().view(6, 2))
 class Module(MinimaxModule):
     def __init__(self, row, schedule=None, dtype=torch.float64, **options):
         super().__init__()
-        self.model, self.row, self.schedule, self.options, self.prepared = (
-            Game(dtype),
-            row,
-            schedule,
-            options,
-            0,
-        )
+        self.model, self.row, self.schedule, self.options, self.prepared = (Game(dtype), row, schedule, options, 0)
 
     def prepare_batch(self, batch):
         self.prepared += 1
@@ -70,12 +64,7 @@ def test_max_steps_counts_game_steps(row, device):
     assert trainer.global_step == module.game.steps == module.prepared == 4
     torch.testing.assert_close(module.model.snapshot(), plain_loop(row, BATCHES[:4]))
     assert module.optimizers().state_dict()["algorithm"] == module.game.name
-    assert {
-        "objective",
-        "grad_evals",
-        "primal_grad_norm",
-        "dual_grad_norm",
-    } <= trainer.callback_metrics.keys()
+    assert {"objective", "grad_evals", "primal_grad_norm", "dual_grad_norm"} <= trainer.callback_metrics.keys()
 
 
 @each()

@@ -138,20 +138,8 @@ def own_model(num_classes, hidden):
 def test_own_data_and_model(tmp_path):
     random = np.random.default_rng(0)
     np.savez(tmp_path / "d.npz", x=random.integers(0, 256, (60, 12, 9, 3), dtype=np.uint8), y=np.arange(60) % 4)
-    data = [
-        "data=npz",
-        f"data.path='{tmp_path}/d.npz'",
-        "baselines=[]",
-        "norm=l2",
-        "single_loop.table_dtype=float16",
-    ]
-    run(
-        tmp_path / "run",
-        *data,
-        "model._target_=test_recipes.own_model",
-        "+model.hidden=2",
-        "eval=apgd_square",
-    )
+    data = ["data=npz", f"data.path='{tmp_path}/d.npz'", "baselines=[]", "norm=l2", "single_loop.table_dtype=float16"]
+    run(tmp_path / "run", *data, "model._target_=test_recipes.own_model", "+model.hidden=2", "eval=apgd_square")
     assert load_model(tmp_path / "run")(torch.rand(2, 3, 12, 9)).shape == (2, 4)
     with pytest.raises(ValueError, match=r"does not accept images of shape \(3, 12, 9\)"):
         run(tmp_path / "other", *data, "+model.in_channels=1")

@@ -153,10 +153,7 @@ CASES = {
     ),
     "extragradient": (partial(tm.ExtraGradient, **RATES), extragradient),
     "EG+": (partial(tm.ExtraGradientPlus, lookahead=3, **RATES), partial(extragradient, reach=3)),
-    "EG+ over SGD": (
-        partial(tm.ExtraGradientPlus, base=torch.optim.SGD, **RATES),
-        partial(extragradient, reach=2),
-    ),
+    "EG+ over SGD": (partial(tm.ExtraGradientPlus, base=torch.optim.SGD, **RATES), partial(extragradient, reach=2)),
     "optimistic": (partial(tm.OptimisticGDA, **RATES), optimistic),
     "optimistic over SGD": (partial(tm.OptimisticGDA, base=torch.optim.SGD, **RATES), optimistic),
     "reflected": (partial(tm.ReflectedGDA, **RATES), reflected),

@@ -159,14 +159,7 @@ def lightning(row):
 
     module = Module(row)
     halves = list(mine(BATCH).chunk(2)) * 3
-    fit(
-        module,
-        halves,
-        strategy=Attached(),
-        devices=2,
-        use_distributed_sampler=False,
-        accumulate_grad_batches=2,
-    )
+    fit(module, halves, strategy=Attached(), devices=2, use_distributed_sampler=False, accumulate_grad_batches=2)
     torch.testing.assert_close(module.model.snapshot(), alone(row, 3, **with_adam(row)))
     assert_ranks_agree(module.model.snapshot())
 

@@ -21,18 +21,7 @@ from .algorithms.pdhg import PrimalDualHybridGradient
 from .algorithms.proximal_best_response import ProximalBestResponse
 from .attacks import FGSM, PGD
 from .constants import Constants
-from .constraints import (
-    L1,
-    Box,
-    Constraint,
-    L1Ball,
-    L2Ball,
-    LinfBall,
-    NonNegative,
-    Penalty,
-    Simplex,
-    SquaredL2,
-)
+from .constraints import L1, Box, Constraint, L1Ball, L2Ball, LinfBall, NonNegative, Penalty, Simplex, SquaredL2
 from .diagnostics import duality_gap, gradient_mapping_norm, moreau_gradient_norm
 from .errors import NonFiniteError, UnsupportedError
 from .estimation import estimate_constants

@@ -71,20 +71,12 @@ class Pair(Checkpointed):
     dual_rule: PlayerFactory = Player
 
     def __init__(
-        self,
-        primal: Params,
-        dual: Params,
-        lr: float,
-        dual_lr: float | None = None,
-        **options: Unpack[Options],
+        self, primal: Params, dual: Params, lr: float, dual_lr: float | None = None, **options: Unpack[Options]
     ) -> None:
         if unknown := sorted(options.keys() - Options.__annotations__.keys()):
             raise TypeError(f"{self.name} got an unexpected keyword argument {unknown[0]!r}")
         self.support = Support(self.name, self.refuses)
-        self.check_finite, self.distributed = (
-            options.get("check_finite", True),
-            options.get("distributed", True),
-        )
+        self.check_finite, self.distributed = (options.get("check_finite", True), options.get("distributed", True))
         self.clip_gradients(options.get("max_grad_norm"), options.get("max_grad_value"))
         base = options.get("base")
         dual_base = options.get("dual_base", base)

@@ -18,23 +18,9 @@ _FILES = {
     "test": ("t10k-images-idx3-ubyte", "t10k-labels-idx1-ubyte"),
 }
 _NAMES = [name for pair in _FILES.values() for name in pair]
-FASHION_CLASSES = [
-    "T-shirt",
-    "trouser",
-    "pullover",
-    "dress",
-    "coat",
-    "sandal",
-    "shirt",
-    "sneaker",
-    "bag",
-    "boot",
-]
+FASHION_CLASSES = ["T-shirt", "trouser", "pullover", "dress", "coat", "sandal", "shirt", "sneaker", "bag", "boot"]
 #: The two sets use the same file names, so the MD5 of the test labels' file tells them apart.
-_FINGERPRINTS = {
-    "27ae3e4e09519cfbb04c329615203637": "MNIST",
-    "15d484375f8d13e6eb1aabb0c3f46965": "FashionMNIST",
-}
+_FINGERPRINTS = {"27ae3e4e09519cfbb04c329615203637": "MNIST", "15d484375f8d13e6eb1aabb0c3f46965": "FashionMNIST"}
 
 
 def load(dataset: str, root: str | None = None) -> ImageData:

@@ -54,10 +54,7 @@ class ImageData:
 
 
 def from_arrays(
-    source: str,
-    arrays: Arrays,
-    classes: Sequence[str] | int | None,
-    pixel_range: Sequence[float] | None = None,
+    source: str, arrays: Arrays, classes: Sequence[str] | int | None, pixel_range: Sequence[float] | None = None
 ) -> ImageData:
     """Check and convert what a reader found. Without a test split, a fifth of the images becomes one."""
     splits = {

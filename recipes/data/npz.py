@@ -46,10 +46,7 @@ def load(
             if image_key in stored and split not in arrays:
                 if label_key not in stored:
                     raise ValueError(f"{file} has {image_key} but no {label_key}")
-                arrays[split] = (
-                    _channels_first(f"{file}: {image_key}", stored[image_key], layout),
-                    stored[label_key],
-                )
+                arrays[split] = (_channels_first(f"{file}: {image_key}", stored[image_key], layout), stored[label_key])
     if "train" not in arrays:
         raise ValueError(f"{file} needs x_train and y_train (x_test and y_test are optional); it has {sorted(stored)}")
     return from_arrays(str(file), arrays, num_classes, range)

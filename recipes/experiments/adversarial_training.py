@@ -97,10 +97,7 @@ def run(run: Run) -> Results:
     final_attack = build(config.eval.attack, epsilon=config.epsilon, norm=config.norm)
     data = load_images(config.data)
     train, held_out = data.hold_out(config.held_out, config.train_size)
-    test, attacked = (
-        data.test.first(config.test_size),
-        data.test.first(config.test_size).first(config.eval.images),
-    )
+    test, attacked = (data.test.first(config.test_size), data.test.first(config.test_size).first(config.eval.images))
     results, modules = {}, {}
     for method in methods:
         torch.manual_seed(run.seed)
@@ -145,11 +142,7 @@ def _checked_methods(config: Any) -> list[str]:
 
 
 def _learning_curves(title: str, modules: dict[str, RobustClassifier]) -> Curves:
-    labels = {
-        "train_loss": "training loss",
-        "held_out_clean": "clean accuracy",
-        "held_out_robust": "PGD accuracy",
-    }
+    labels = {"train_loss": "training loss", "held_out_clean": "clean accuracy", "held_out_robust": "PGD accuracy"}
     figure = Curves(
         f"{title}; accuracy on held-out training images",
         {key: Panel("passes over the training set", label, ylim=(0, None)) for key, label in labels.items()},

@@ -26,14 +26,7 @@ class FiniteMax(ImageGame):
     """``Σ_j weights_j · mean_i CE(model(x_ij), y_i)``, where x_ij is example i pushed towards class j."""
 
     def __init__(
-        self,
-        run: Run,
-        method: Method,
-        model: nn.Module,
-        classes: int,
-        train: Split,
-        held_out: Split,
-        seed: int,
+        self, run: Run, method: Method, model: nn.Module, classes: int, train: Split, held_out: Split, seed: int
     ) -> None:
         super().__init__(run, train, seed)
         self.method, self.model, self.held_out = method, model, held_out
@@ -95,16 +88,10 @@ def run(run: Run) -> Results:
     test, steps = data.test.first(config.test_size), config.eval_steps
     attacks: dict[str, tuple[str, Callable[[float], Attack]]] = {
         "fgsm": ("FGSM", tm.FGSM),
-        "pgd_short": (
-            f"PGD-{steps}, step 0.01",
-            lambda e: tm.PGD(e, steps, 0.01, random_start=False, early_stop=True),
-        ),
+        "pgd_short": (f"PGD-{steps}, step 0.01", lambda e: tm.PGD(e, steps, 0.01, random_start=False, early_stop=True)),
         "pgd": (f"PGD-{steps}, step ε/4", lambda e: pgd(e, "linf", steps)),
     }
-    title, loss = (
-        f"{config.data.name}, trained at ε = {config.epsilon:g}",
-        "max over targets of held-out loss",
-    )
+    title, loss = (f"{config.data.name}, trained at ε = {config.epsilon:g}", "max over targets of held-out loss")
     curves = Curves(
         title, {"step": Panel("iterations", loss), "grad_evals": Panel("closure calls", loss, xscale="log")}
     )

@@ -35,8 +35,7 @@ def run(run: Run) -> Results:
     results = {}
     for method in chosen_methods(config):
         method = min(
-            method.candidates({"lr": steps, "dual_lr": steps}),
-            key=_Scorer(problem, iterations, config.target),
+            method.candidates({"lr": steps, "dual_lr": steps}), key=_Scorer(problem, iterations, config.target)
         )
         found = _trace(problem, method, iterations, config.target, gradient=True)
         found.log(run, method.name)

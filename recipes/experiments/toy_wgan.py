@@ -49,10 +49,7 @@ def _final_row(found: Trace) -> dict[str, Any]:
     for row in found.rows:
         since = min(since, row["iteration"]) if row["distance"] <= 1e-3 else math.inf
     settled = math.inf if found.diverged else since
-    return {key: found.last(key) for key in _LABELS} | {
-        "within_1e-3_from": settled,
-        "diverged": found.diverged,
-    }
+    return {key: found.last(key) for key in _LABELS} | {"within_1e-3_from": settled, "diverged": found.diverged}
 
 
 def _players(kind: str) -> tuple[nn.Module, Tensor]:
@@ -94,9 +91,5 @@ def _trace(config: Any, method: Method, seed: int) -> Trace:
         }
 
     return trace(
-        game,
-        next_closure,
-        measure,
-        count("iterations", config.iterations),
-        checkpoints(config.iterations, 200),
+        game, next_closure, measure, count("iterations", config.iterations), checkpoints(config.iterations, 200)
     )

@@ -90,11 +90,7 @@ def run(run: Run) -> Results:
                 curves.add(key, method.name, [(row[key], row["frechet_distance"]) for row in module.history], seed)
             if seed == run.seed:
                 grid.add(method.name, module.sample(12))
-                spec = {
-                    "_target_": f"{__name__}.generator",
-                    "latent_size": config.latent_size,
-                    "width": config.width,
-                }
+                spec = {"_target_": f"{__name__}.generator", "latent_size": config.latent_size, "width": config.width}
                 save_model(run, method.name, module.generator, spec, data)
         results[method.name] = over_seeds(rows)
         if results[method.name]["diverged"]:

@@ -37,12 +37,7 @@ class AdversarialGDA(Pair):
     dual: PerturbationPlayer
 
     def __init__(
-        self,
-        primal: Params,
-        dual: PerturbationPlayer,
-        lr: float,
-        dual_steps: int = 1,
-        **options: Unpack[Options],
+        self, primal: Params, dual: PerturbationPlayer, lr: float, dual_steps: int = 1, **options: Unpack[Options]
     ) -> None:
         if not isinstance(dual, PerturbationPlayer):
             raise TypeError(f"dual must be a tm.PerturbationPlayer, got {type(dual)}")

@@ -148,10 +148,7 @@ class _Step:
 
     def _extragradient(self, ahead: _Sample) -> _Sample | None:
         here, steps = self.here, self._steps
-        distance, change = (
-            (ahead.point - here.point).norm(inverse(steps)),
-            (ahead.field - here.field).norm(steps),
-        )
+        distance, change = ((ahead.point - here.point).norm(inverse(steps)), (ahead.field - here.field).norm(steps))
         if change > 0.95 * distance > self._noise():
             self.state.update(scale=self.state["scale"] * max(0.7 * distance / change, 0.01), best=None)
             return None

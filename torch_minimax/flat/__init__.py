@@ -4,14 +4,4 @@ from .game import FlatGame, Point, Steps
 from .pair import FlatPair, NestedPair
 from .reductions import Regularized, Rescaled, Swapped, balanced
 
-__all__ = [
-    "FlatGame",
-    "FlatPair",
-    "NestedPair",
-    "Point",
-    "Regularized",
-    "Rescaled",
-    "Steps",
-    "Swapped",
-    "balanced",
-]
+__all__ = ["FlatGame", "FlatPair", "NestedPair", "Point", "Regularized", "Rescaled", "Steps", "Swapped", "balanced"]

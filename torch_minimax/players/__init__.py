@@ -7,11 +7,4 @@ from .perturbation import PerturbationPlayer
 from .player import Player
 from .smoothed import SmoothedPlayer
 
-__all__ = [
-    "CoinBettingPlayer",
-    "DampedPlayer",
-    "OptimisticPlayer",
-    "PerturbationPlayer",
-    "Player",
-    "SmoothedPlayer",
-]
+__all__ = ["CoinBettingPlayer", "DampedPlayer", "OptimisticPlayer", "PerturbationPlayer", "Player", "SmoothedPlayer"]

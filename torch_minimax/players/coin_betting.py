@@ -104,10 +104,7 @@ class CoinBettingPlayer(Player):
 
     def _bet_on_weights(self, param: Tensor, grad: Tensor, dim: tuple[int, ...] | None) -> None:
         one = Vector([param])
-        (prior,), (total,) = (
-            self.buffer("origin", one, wide=True),
-            self.buffer("sum", one, zeros=True, wide=True),
-        )
+        (prior,), (total,) = (self.buffer("origin", one, wide=True), self.buffer("sum", one, zeros=True, wide=True))
         (winnings,) = self.buffer("winnings", one, zeros=True, wide=True)
         rounds, reward = self.memory["averaged"], self.sign * grad.to(total.dtype)
         advantage = reward - (reward * param).sum(dim, keepdim=True)
