@@ -86,7 +86,8 @@ def chosen_methods(config: Any) -> list[Method]:
         if "_target_" not in extra:
             raise ValueError("algorithm needs a name, as in algorithm=extragradient, or a _target_")
         name = extra.pop("name", None) or extra["_target_"].rpartition(".")[2]
-        specs[name] = extra | {key: value for key, value in specs.get(name, {}).items() if extra.get(key) is None}
+        extra |= {key: value for key, value in specs.pop(name, {}).items() if extra.get(key) is None}
+        specs = {name: extra} | specs  # first, so that a mistake in it shows before the others have run
     if not specs:
         raise ValueError("method names nothing to run")
     return [Method(name, spec) for name, spec in specs.items()]

@@ -103,7 +103,7 @@ class Oracle:
             loss = self.scaler.scale(loss)
         if not self.pair.sharded:
             found = torch.autograd.grad(loss, params, retain_graph=again, allow_unused=True)
-            return found if self.pair.primal.base is None and self.pair.dual.base is None else _unshared(found)
+            return found if self.pair.primal.base is None and self.pair.dual.base is None else _unshared(found, params)
         # FSDP computes with gathered copies and hands the shards their gradients only through `.grad`.
         loss.backward(retain_graph=again)
         grads = [param.grad for param in params]
@@ -152,11 +152,12 @@ class Oracle:
                 Vector([player.params[i] for i in positions]).copy_([start[i] for i in positions])
 
 
-def _unshared(grads: Sequence[Tensor | None]) -> list[Tensor | None]:
+def _unshared(grads: Sequence[Tensor | None], params: list[Tensor]) -> list[Tensor | None]:
     """Autograd gives both terms of a sum the same tensor, and some base optimizers write to their gradient."""
     seen, result = set(), []
-    for grad in grads:
-        if grad is not None and not grad.is_sparse:
+    for grad, param in zip(grads, params):
+        # One with other strides is copied on its way to the base anyway.
+        if grad is not None and not grad.is_sparse and grad.stride() == param.stride():
             place = id(grad if grad._base is None else grad._base), grad.storage_offset()
             if place in seen:
                 grad = grad.clone()
