@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Mapping
+from importlib import resources
 from typing import Any
 
 import hydra
@@ -13,6 +14,13 @@ from omegaconf import OmegaConf
 def as_dict(node: Any) -> dict[str, Any]:
     """A config node in built-in types."""
     return OmegaConf.to_container(node, resolve=True) if OmegaConf.is_config(node) else dict(node)  # type: ignore[return-value]
+
+
+def read_group(group: str) -> list[dict[str, Any]]:
+    """Every config in a folder of conf/, in order of file name and with interpolations left as text."""
+    files = sorted((resources.files("torch_minimax.conf") / group).iterdir(), key=lambda file: file.name)
+    configs = [OmegaConf.create(file.read_text(encoding="utf-8")) for file in files if file.name.endswith(".yaml")]
+    return [OmegaConf.to_container(config) for config in configs]  # type: ignore[misc]
 
 
 def parameters_of(spec: Mapping[str, Any]) -> Mapping[str, inspect.Parameter]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import sys
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,8 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from .building import read_group
+
 SCALES = ("smoke", "cpu", "paper")
 
 
@@ -24,9 +25,7 @@ def _by_scale(*values: Any, _root_: DictConfig) -> Any:
 
 
 def _experiment_lines() -> str:
-    files = sorted((resources.files("torch_minimax.conf") / "experiment").iterdir(), key=lambda file: file.name)
-    configs = [OmegaConf.create(file.read_text(encoding="utf-8")) for file in files if file.name.endswith(".yaml")]
-    return "\n".join(f"  {config.experiment:<22}{config.description}" for config in configs)
+    return "\n".join(f"  {config['experiment']:<22}{config['description']}" for config in read_group("experiment"))
 
 
 OmegaConf.register_new_resolver("by_scale", _by_scale, replace=True)

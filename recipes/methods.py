@@ -5,14 +5,13 @@ from __future__ import annotations
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from importlib import resources
 from typing import Any
 
 from omegaconf import OmegaConf
 
 import torch_minimax as tm
 
-from .building import as_dict, build, parameters_of, target_of
+from .building import as_dict, build, parameters_of, read_group, target_of
 
 
 @dataclass(frozen=True)
@@ -64,11 +63,7 @@ def method_names(value: Any) -> list[str]:
 
 def catalogue() -> dict[str, dict[str, Any]]:
     """The configs in conf/algorithm, by name."""
-    files = (resources.files("torch_minimax.conf") / "algorithm").iterdir()
-    specs = [
-        as_dict(OmegaConf.create(file.read_text(encoding="utf-8"))) for file in files if file.name.endswith(".yaml")
-    ]
-    return {spec.pop("name"): spec for spec in specs}
+    return {spec.pop("name"): spec for spec in read_group("algorithm")}
 
 
 def chosen_methods(config: Any) -> list[Method]:

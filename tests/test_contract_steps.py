@@ -227,7 +227,7 @@ def test_players_refuse_to_step_alone(row):
 
 def test_a_player_faces_a_stock_optimizer():
     model = Game()
-    stock, player = (torch.optim.SGD(model.x.parameters(), 0.2), tm.Player(model.y.parameters(), 0.25, maximize=True))
+    stock, player = torch.optim.SGD(model.x.parameters(), 0.2), tm.Player(model.y.parameters(), 0.25, maximize=True)
     for _ in range(3):
         model.zero_grad()
         model().backward()

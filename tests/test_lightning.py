@@ -15,7 +15,7 @@ BATCHES = list(torch.linspace(-1, 1, 12).double().view(6, 2))
 class Module(MinimaxModule):
     def __init__(self, row, schedule=None, dtype=torch.float64, **options):
         super().__init__()
-        self.model, self.row, self.schedule, self.options, self.prepared = (Game(dtype), row, schedule, options, 0)
+        self.model, self.row, self.schedule, self.options, self.prepared = Game(dtype), row, schedule, options, 0
 
     def prepare_batch(self, batch):
         self.prepared += 1

@@ -60,8 +60,8 @@ class PGD:
     ) -> None:
         self.epsilon, self.steps = number("epsilon", epsilon), count("steps", steps)
         self.step_size = number("step_size", 2.5 * self.epsilon / self.steps if step_size is None else step_size)
-        self.norm, self.pixels, self.restarts = (norm_name(norm), pixel_range(bounds), count("restarts", restarts))
-        self.targeted, self.random_start, self.loss, self.early_stop = (targeted, random_start, loss, early_stop)
+        self.norm, self.pixels, self.restarts = norm_name(norm), pixel_range(bounds), count("restarts", restarts)
+        self.targeted, self.random_start, self.loss, self.early_stop = targeted, random_start, loss, early_stop
 
     def __call__(self, model: Model, inputs: Tensor, labels: Tensor) -> Tensor:
         """The attacked inputs, detached."""
@@ -93,7 +93,7 @@ class PGD:
             if restart == 0:
                 best, best_gain, best_fooled = points, gain, fooled
             better = (fooled > best_fooled) | ((fooled == best_fooled) & (gain > best_gain))
-            best[better], best_gain[better], best_fooled[better] = (points[better], gain[better], fooled[better])
+            best[better], best_gain[better], best_fooled[better] = points[better], gain[better], fooled[better]
         return best
 
     def _until_fooled(self, model: Model, around: Neighbourhood, labels: Tensor) -> Tensor:

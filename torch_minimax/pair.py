@@ -76,7 +76,7 @@ class Pair(Checkpointed):
         if unknown := sorted(options.keys() - Options.__annotations__.keys()):
             raise TypeError(f"{self.name} got an unexpected keyword argument {unknown[0]!r}")
         self.support = Support(self.name, self.refuses)
-        self.check_finite, self.distributed = (options.get("check_finite", True), options.get("distributed", True))
+        self.check_finite, self.distributed = options.get("check_finite", True), options.get("distributed", True)
         self.clip_gradients(options.get("max_grad_norm"), options.get("max_grad_value"))
         base = options.get("base")
         dual_base = options.get("dual_base", base)
@@ -184,8 +184,8 @@ class Pair(Checkpointed):
         return closure
 
     def guard(self, player: Player, oracle: Oracle) -> None:
-        """Save ``player`` before a real move, so that a bad gradient later in the step can undo it."""
-        if self.check_finite or oracle.scaler is not None:
+        """Save ``player`` before a real move, if a bad gradient may undo it or unused tensors must go back."""
+        if self.check_finite or oracle.scaler is not None or oracle.never_used.get(player):
             player.save()
 
     def clear_grads(self) -> bool:

@@ -1,11 +1,15 @@
 """Readers of image and tabular data."""
 
+from __future__ import annotations
+
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..building import as_dict, build
 from .images import ImageData
-from .tables import Rows, from_images
+
+if TYPE_CHECKING:
+    from .tables import Rows
 
 
 def load_images(config: Any) -> ImageData:
@@ -17,8 +21,10 @@ def load_images(config: Any) -> ImageData:
 
 def load_table(config: Any) -> tuple[str, Rows, Rows]:
     """The name, training rows and test rows that a ``data`` config describes. Images become rows of pixels."""
+    from .tables import from_images  # loads scikit-learn, which the image recipes do not need
+
     if not _is_table(config):
-        return config.name, *from_images(load_images(config), _without(config)["positive"])
+        return config.name, *from_images(load_images(config), as_dict(config)["positive"])
     name = Path(str(config.path)).name if config.name == "synthetic" and config.path else config.name
     train, test = build(_without(config, "name"))
     return name, train, test

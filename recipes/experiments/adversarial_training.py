@@ -97,7 +97,8 @@ def run(run: Run) -> Results:
     final_attack = build(config.eval.attack, epsilon=config.epsilon, norm=config.norm)
     data = load_images(config.data)
     train, held_out = data.hold_out(config.held_out, config.train_size)
-    test, attacked = (data.test.first(config.test_size), data.test.first(config.test_size).first(config.eval.images))
+    test = data.test.first(config.test_size)
+    attacked = test.first(config.eval.images)
     results, modules = {}, {}
     for method in methods:
         torch.manual_seed(run.seed)

@@ -91,7 +91,7 @@ def run(run: Run) -> Results:
         "pgd_short": (f"PGD-{steps}, step 0.01", lambda e: tm.PGD(e, steps, 0.01, random_start=False, early_stop=True)),
         "pgd": (f"PGD-{steps}, step ε/4", lambda e: pgd(e, "linf", steps)),
     }
-    title, loss = (f"{config.data.name}, trained at ε = {config.epsilon:g}", "max over targets of held-out loss")
+    title, loss = f"{config.data.name}, trained at ε = {config.epsilon:g}", "max over targets of held-out loss"
     curves = Curves(
         title, {"step": Panel("iterations", loss), "grad_evals": Panel("closure calls", loss, xscale="log")}
     )

@@ -50,7 +50,8 @@ class Auto(FlatPair):
         super().__init__(primal, dual, 1.0, **options)
 
     def _advance(self, game: FlatGame, state: State) -> None:
-        start, kept = game.read(), state.point("point", game.read())
+        start = game.read()
+        kept = state.point("point", start)
         if not (torch.equal(kept.x, start.x) and torch.equal(kept.y, start.y)):
             state.clear()  # someone else moved the parameters
         game.write(auto_step(game, start, state, self.steps, self.memory))
@@ -148,7 +149,7 @@ class _Step:
 
     def _extragradient(self, ahead: _Sample) -> _Sample | None:
         here, steps = self.here, self._steps
-        distance, change = ((ahead.point - here.point).norm(inverse(steps)), (ahead.field - here.field).norm(steps))
+        distance, change = (ahead.point - here.point).norm(inverse(steps)), (ahead.field - here.field).norm(steps)
         if change > 0.95 * distance > self._noise():
             self.state.update(scale=self.state["scale"] * max(0.7 * distance / change, 0.01), best=None)
             return None

@@ -62,7 +62,7 @@ class LiftedPrimalDual(Pair):
         if min(mu) > 0:
             lags = [math.sqrt(L[side] / mu[side] - 1) for side in (0, 1)]
             crossing = 2 * coupling / math.sqrt(mu[0] * mu[1])
-            return (1 - 1 / (sum(lags) + crossing + 1), [m * (lag + crossing) for m, lag in zip(mu, lags)], lags)
+            return 1 - 1 / (sum(lags) + crossing + 1), [m * (lag + crossing) for m, lag in zip(mu, lags)], lags
         k = self.steps
         inverse_steps = [
             2 * (smooth - m) / (k + 1) + k * m / 2 if m else (2 * smooth + 16 * coupling**2 / max(mu)) / (k + 1)

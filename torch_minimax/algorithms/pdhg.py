@@ -46,12 +46,10 @@ class PrimalDualHybridGradient(Pair):
 
     def _step(self, oracle: Oracle) -> None:
         primal, dual = self.players
-        self.guard(primal, oracle)
         dual.save()
         dual.params.lerp_(dual.buffer("previous"), -self.theta)
         gradient = oracle.primal()
-        if oracle.never_used[primal]:
-            primal.save()
+        self.guard(primal, oracle)
         primal.descend(gradient, self.step_sizes[0])
         del gradient  # so that it is not held during the next pass
         dual.restore()

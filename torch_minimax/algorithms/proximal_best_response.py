@@ -76,7 +76,7 @@ def _proximal_game(game: FlatGame, side: int, beta: float, start: Point, state: 
 def _move_center(inner: Regularized, side: int, start: Point, point: Point, state: State) -> None:
     """Algorithm 5's extrapolation."""
     kappa = inner.weights[side] / 2 / inner.game.moduli.mu[side]
-    theta, tau = ((2 * math.sqrt(kappa) - 1) / (2 * math.sqrt(kappa) + 1), 1 / (2 * math.sqrt(kappa) + 4 * kappa))
+    theta, tau = (2 * math.sqrt(kappa) - 1) / (2 * math.sqrt(kappa) + 1), 1 / (2 * math.sqrt(kappa) + 4 * kappa)
     state["center"] = point[side] + theta * (point[side] - start[side]) + tau * (point[side] - inner.center[side])
 
 
