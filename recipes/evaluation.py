@@ -9,8 +9,8 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 import torch_minimax as tm
-from torch_minimax.attacks import eval_mode
 from torch_minimax.errors import count
+from torch_minimax.robust.attacks import eval_mode
 
 from .data.images import Split
 

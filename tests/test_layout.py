@@ -9,15 +9,17 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    "errors vector constants averaging checkpoint",
-    "distributed screening",
+    "errors constants moved",
+    "tensors",
     "constraints",
-    "players attacks support",
-    "gradients pair wrapper",
+    "players",
+    "pair",
     "flat",
     "algorithms",
-    "diagnostics estimation",
-    "solve problems lightning",
+    "robust",
+    "problems",
+    "diagnostics",
+    "solve lightning",
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
 

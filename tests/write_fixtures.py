@@ -5,7 +5,7 @@ from pathlib import Path
 import torch
 from table import TABLE, play, played, with_adam
 
-from torch_minimax.checkpoint import FORMAT
+from torch_minimax.players.checkpoint import FORMAT
 
 if __name__ == "__main__":
     entries = {}

@@ -3,7 +3,6 @@
 from importlib import import_module
 from typing import Any
 
-from .algorithms.adversarial import AdversarialGDA
 from .algorithms.anchored import ExtraAnchoredGradient, FastExtraGradient
 from .algorithms.auto import Auto
 from .algorithms.best_response import AlternatingBestResponse
@@ -19,14 +18,13 @@ from .algorithms.lookahead import Lookahead
 from .algorithms.mirror_prox import MirrorProx
 from .algorithms.pdhg import PrimalDualHybridGradient
 from .algorithms.proximal_best_response import ProximalBestResponse
-from .attacks import FGSM, PGD
 from .constants import Constants
 from .constraints import L1, Box, Constraint, L1Ball, L2Ball, LinfBall, NonNegative, Penalty, Simplex, SquaredL2
-from .diagnostics import duality_gap, gradient_mapping_norm, moreau_gradient_norm
+from .diagnostics import duality_gap, estimate_constants, gradient_mapping_norm, moreau_gradient_norm
 from .errors import NonFiniteError, UnsupportedError
-from .estimation import estimate_constants
 from .pair import Pair
-from .players import PerturbationPlayer, Player
+from .players import Player
+from .robust import FGSM, PGD, AdversarialGDA, PerturbationPlayer
 from .solve import Result, solve
 
 __version__ = "0.1.0"

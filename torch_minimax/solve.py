@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .algorithms.auto import Auto
-from .diagnostics import inspecting
+from .diagnostics.stationarity import inspecting
 from .errors import NonFiniteError, count, number
 from .flat import FlatPair
 from .pair import Pair

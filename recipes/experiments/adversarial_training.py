@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 import torch_minimax as tm
-from torch_minimax.constraints.threat import norm_name
 from torch_minimax.errors import choice, count, number
+from torch_minimax.robust.threat import norm_name
 
 from ..building import as_dict, build
 from ..data import load_images

@@ -3,11 +3,10 @@
 from typing_extensions import Unpack
 
 from ..errors import number
-from ..gradients import Oracle
-from ..pair import Options, Pair
+from ..pair import Options, Oracle, Pair
 from ..players import Player
 from ..players.player import Params
-from ..vector import Vector
+from ..tensors.vector import Vector
 
 
 class _Anchored(Pair):

@@ -6,11 +6,10 @@ import torch
 from typing_extensions import Unpack
 
 from ..errors import UnsupportedError, choice, number
-from ..gradients import Oracle
-from ..pair import Options, Pair
+from ..pair import Options, Oracle, Pair
 from ..players import DampedPlayer
 from ..players.player import Params
-from ..vector import Gradient, Vector
+from ..tensors.vector import Gradient, Vector
 
 
 class EGDA(Pair):

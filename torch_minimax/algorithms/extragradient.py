@@ -3,8 +3,7 @@
 from typing_extensions import Unpack
 
 from ..errors import number
-from ..gradients import Oracle
-from ..pair import Options, Pair
+from ..pair import Options, Oracle, Pair
 from ..players.player import Params
 
 

@@ -5,8 +5,7 @@ from functools import partial
 from typing_extensions import Unpack
 
 from ..errors import count
-from ..gradients import Oracle
-from ..pair import Options, Pair
+from ..pair import Options, Oracle, Pair
 from ..players import OptimisticPlayer, SmoothedPlayer
 from ..players.player import Params
 

@@ -6,8 +6,7 @@ from typing_extensions import Unpack
 
 from ..constants import Constants, Moduli
 from ..errors import number
-from ..gradients import Oracle
-from ..pair import Options, Pair
+from ..pair import Options, Oracle, Pair
 from ..players.player import Params
 
 

@@ -1,9 +1,7 @@
 """Lookahead-minmax."""
 
 from ..errors import count, number
-from ..gradients import Oracle
-from ..pair import Pair
-from ..wrapper import Wrapper
+from ..pair import Oracle, Pair, Wrapper
 
 
 class Lookahead(Wrapper):

@@ -5,8 +5,7 @@ import math
 from typing_extensions import Unpack
 
 from ..constants import Constants, Moduli
-from ..gradients import Oracle
-from ..pair import Options, Pair
+from ..pair import Options, Oracle, Pair
 from ..players.player import Params
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..vector import wide_dtype
+from ..tensors.vector import wide_dtype
 
 Dim = int | Sequence[int] | None
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..constants import UNKNOWN, Moduli
-from ..gradients import Oracle
+from ..pair import Oracle
 from ..players.player import apply_prox
 
 #: One number for each side.

@@ -8,8 +8,7 @@ from typing_extensions import Unpack
 
 from ..constants import UNKNOWN, Constants, Moduli
 from ..errors import choice
-from ..gradients import Oracle
-from ..pair import Options, Pair
+from ..pair import Options, Oracle, Pair
 from ..players.player import Params
 from .game import FlatGame, PairGame, Point
 

@@ -3,8 +3,7 @@
 from .coin_betting import CoinBettingPlayer
 from .damped import DampedPlayer
 from .optimistic import OptimisticPlayer
-from .perturbation import PerturbationPlayer
 from .player import Player
 from .smoothed import SmoothedPlayer
 
-__all__ = ["CoinBettingPlayer", "DampedPlayer", "OptimisticPlayer", "PerturbationPlayer", "Player", "SmoothedPlayer"]
+__all__ = ["CoinBettingPlayer", "DampedPlayer", "OptimisticPlayer", "Player", "SmoothedPlayer"]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..checkpoint import plain
+from .checkpoint import plain
 
 Factory = Callable[..., Optimizer]
 

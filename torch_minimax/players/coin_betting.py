@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..constraints import Simplex
 from ..errors import UnsupportedError, count, number
-from ..vector import Vector
+from ..tensors.vector import Vector
 from .player import Params, Part, Player
 
 

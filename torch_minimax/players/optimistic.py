@@ -1,6 +1,6 @@
 """The optimistic player."""
 
-from ..vector import Gradient, Vector
+from ..tensors.vector import Gradient, Vector
 from .player import Part, Player
 
 

@@ -10,14 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..averaging import Average, as_average, newest_weight
-from ..checkpoint import Checkpointed, plain
 from ..constraints import Constraint, Penalty, as_constraint
-from ..distributed import is_sharded, local_part, reshard
 from ..errors import NonFiniteError, UnsupportedError, number
-from ..screening import all_finite
-from ..vector import PLAIN_TYPES, Gradient, Vector, wide_dtype
+from ..tensors.ranks import is_sharded, local_part, reshard
+from ..tensors.screening import all_finite
+from ..tensors.vector import PLAIN_TYPES, Gradient, Vector, wide_dtype
+from .averaging import Average, as_average, newest_weight
 from .base_optimizer import Factory, build_base, step_base
+from .checkpoint import Checkpointed, plain
 
 Params = Tensor | Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
 #: A parameter group, its trainable tensors that have a gradient, and those gradients.

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..errors import number
-from ..vector import Vector
+from ..tensors.vector import Vector
 from .player import Params, Part, Player
 
 

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..constraints.threat import Bounds, Neighbourhood, norm_name, pixel_range, require_in_range
-from ..distributed import gather_rows, process_group, true_on_all_ranks
 from ..errors import UnsupportedError, count, number
-from ..vector import Gradient, Vector
-from .player import Player
+from ..players.player import Player
+from ..tensors.ranks import gather_rows, process_group, true_on_all_ranks
+from ..tensors.vector import Gradient, Vector
+from .threat import Bounds, Neighbourhood, norm_name, pixel_range, require_in_range
 
 
 class PerturbationPlayer(Player):

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
-from .constants import Constants
-from .errors import count, number
-from .vector import Vector
+from ..constants import Constants
+from ..errors import count, number
+from ..tensors.vector import Vector
 
 
 def estimate_constants(

@@ -13,15 +13,15 @@ from torch import Tensor
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 from typing_extensions import Unpack
 
-from .averaging import Average
-from .checkpoint import Checkpointed
-from .constraints import Constraint
-from .errors import NonFiniteError, UnsupportedError, choice, number
-from .gradients import Closure, Oracle
-from .players import Player
-from .players.base_optimizer import Factory
-from .players.player import Params
-from .screening import update_scale
+from ..constraints import Constraint
+from ..errors import NonFiniteError, UnsupportedError, choice, number
+from ..players import Player
+from ..players.averaging import Average
+from ..players.base_optimizer import Factory
+from ..players.checkpoint import Checkpointed
+from ..players.player import Params
+from ..tensors.screening import update_scale
+from .oracle import Closure, Oracle
 from .support import Support
 
 PlayerFactory = Callable[..., Player]

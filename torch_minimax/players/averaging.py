@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .errors import number
+from ..errors import number
 
 Average = str | float | None
 

@@ -5,10 +5,9 @@ from typing import Any
 from typing_extensions import Unpack
 
 from ..errors import UnsupportedError, count
-from ..gradients import Oracle
-from ..pair import Options, Pair
-from ..players import PerturbationPlayer
+from ..pair import Options, Oracle, Pair
 from ..players.player import Params
+from .perturbation import PerturbationPlayer
 
 
 class AdversarialGDA(Pair):

@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..constraints.balls import unit_rows
+from ..constraints.base import matched
+from ..constraints.box import Box
 from ..errors import choice
-from ..vector import wide_dtype
-from .balls import unit_rows
-from .base import matched
-from .box import Box
+from ..tensors.vector import wide_dtype
 
 Bounds = Sequence[float | Tensor] | None
 

@@ -1,7 +1,7 @@
 """The base class of methods that build on another pair."""
 
-from .gradients import Oracle
-from .pair import Pair
+from .base import Pair
+from .oracle import Oracle
 
 
 class Wrapper(Pair):

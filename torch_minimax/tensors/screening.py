@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .distributed import is_sharded, local_part
+from .ranks import is_sharded, local_part
 from .vector import Gradient, Vector
 
 

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .distributed import mean_gradient, mean_over_ranks, process_group, reshard, true_on_all_ranks
-from .errors import NonFiniteError
-from .players import Player
-from .screening import clipped, gradient_norm
-from .vector import Gradient, Vector
+from ..errors import NonFiniteError
+from ..players import Player
+from ..tensors.ranks import mean_gradient, mean_over_ranks, process_group, reshard, true_on_all_ranks
+from ..tensors.screening import clipped, gradient_norm
+from ..tensors.vector import Gradient, Vector
 
 if TYPE_CHECKING:
-    from .pair import Pair
+    from .base import Pair
 
 Closure = Callable[[], Tensor | Sequence[Tensor]]
 

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .constraints.threat import Bounds, Neighbourhood, norm_name, pixel_range, require_in_range
-from .errors import count, number
+from ..errors import count, number
+from .threat import Bounds, Neighbourhood, norm_name, pixel_range, require_in_range
 
 Model = Callable[[Tensor], Any]
 Loss = Callable[[Any, Tensor], Tensor]

@@ -7,9 +7,9 @@ from typing import Any
 
 from torch import Tensor
 
-from .constraints import Penalty
-from .distributed import is_sharded
-from .errors import UnsupportedError
+from ..constraints import Penalty
+from ..errors import UnsupportedError
+from ..tensors.ranks import is_sharded
 
 _REASONS = {
     "base": "a base optimizer: its rule is defined for plain gradient steps. ExtraGradient takes one",

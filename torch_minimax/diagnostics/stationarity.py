@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .algorithms.auto import auto_step
-from .constraints import Penalty
-from .distributed import mean_over_ranks
-from .errors import UnsupportedError, count, number
-from .flat import Regularized
-from .flat.game import PairGame, Point, length
-from .flat.pair import State
-from .gradients import Closure, Oracle
-from .pair import Pair
+from ..algorithms.auto import auto_step
+from ..constraints import Penalty
+from ..errors import UnsupportedError, count, number
+from ..flat import Regularized
+from ..flat.game import PairGame, Point, length
+from ..flat.pair import State
+from ..pair import Pair
+from ..pair.oracle import Closure, Oracle
+from ..tensors.ranks import mean_over_ranks
 
 
 class Gap(NamedTuple):
