@@ -3,12 +3,15 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 
 import pytest
 import torch
 
 import torch_minimax as tm
 
+FIXTURES = Path(__file__).parent / "fixtures"
+ROOT = FIXTURES.parents[1]
 # Weakly coupled, so that every method's class of problems includes it.
 CONSTANTS = tm.Constants(mu_x=1, L_x=3, mu_y=0.5, L_y=2, L_xy=0.3)
 FEATURES = ("base", "entropy", "penalty", "clipping", "scheduler", "sharding", "solo")

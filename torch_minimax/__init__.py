@@ -22,6 +22,8 @@ from .constants import Constants
 from .constraints import L1, Box, Constraint, L1Ball, L2Ball, LinfBall, NonNegative, Penalty, Simplex, SquaredL2
 from .diagnostics import duality_gap, estimate_constants, gradient_mapping_norm, moreau_gradient_norm
 from .errors import NonFiniteError, UnsupportedError
+from .moved import MOVED as _MOVED
+from .moved import keep_old_paths as _keep_old_paths
 from .pair import Pair
 from .players import Player
 from .robust import FGSM, PGD, AdversarialGDA, PerturbationPlayer
@@ -77,9 +79,11 @@ __all__ = [
     "solve",
 ]
 
+_keep_old_paths()
+
 
 def __getattr__(name: str) -> Any:
     # These bring in SciPy, Lightning or Hydra, so they load on first use.
-    if name in ("problems", "lightning", "recipes"):
+    if name in ("problems", "lightning", "recipes") or name in _MOVED:
         return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

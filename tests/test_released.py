@@ -1,0 +1,29 @@
+"""What the release at 380bdb2 offered is still there."""
+
+from functools import reduce
+from importlib import import_module
+
+import pytest
+from table import FIXTURES
+
+import torch_minimax as tm
+
+MODULES = [line.split() for line in (FIXTURES / "names_380bdb2.txt").read_text().splitlines()]
+
+
+@pytest.mark.parametrize("line", MODULES, ids=lambda line: line[0])
+def test_import_paths(line):
+    path, *names = line
+    if "recipes" not in path:
+        assert reduce(getattr, path.split(".")[1:], tm).__name__ == path
+    assert [name for name in names if not hasattr(import_module(path), name)] == []
+
+
+def test_an_old_path_gives_the_same_object_and_a_wrong_one_fails():
+    from torch_minimax.attacks import PGD
+    from torch_minimax.players import PerturbationPlayer
+
+    assert PGD is tm.PGD and PerturbationPlayer is tm.PerturbationPlayer
+    assert not hasattr(tm.players, "Nobody")
+    with pytest.raises(ModuleNotFoundError):
+        import_module("torch_minimax.nowhere")
