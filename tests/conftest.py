@@ -16,3 +16,9 @@ def seeded():
 @pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
 def device(request):
     return request.param
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Drawing is most of a smoke run's time."""
+    monkeypatch.setattr("torch_minimax.recipes.figures._draw", lambda *args: None)

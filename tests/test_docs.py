@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers.runs import configured, encode
 from table import FEATURES, TABLE
-from test_image_data import encode, idx
-from test_recipes import configured, undrawn  # noqa: F401
 from torch_minimax.recipes.cli import execute
+from torch_minimax.recipes.data import idx
 from torch_minimax.recipes.data.npz import fashion_sample
 
 import torch_minimax as tm

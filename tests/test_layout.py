@@ -1,6 +1,7 @@
 """Imports run one way, and the library loads only torch."""
 
 import ast
+import re
 import subprocess
 import sys
 from graphlib import TopologicalSorter
@@ -57,3 +58,8 @@ import torch_minimax
 print(*{name.split(".")[0] for name in set(sys.modules) - before} - sys.stdlib_module_names)
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == ["torch_minimax"]
+
+
+def test_no_test_module_imports_another():
+    sources = {path.name: path.read_text(encoding="utf-8") for path in (ROOT / "tests").rglob("*.py")}
+    assert [name for name, source in sources.items() if re.search(r"(?m)^ *(from|import) test_", source)] == []

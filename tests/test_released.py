@@ -21,6 +21,7 @@ def test_import_paths(line):
 
 def test_an_old_path_gives_the_same_object_and_a_wrong_one_fails():
     from torch_minimax.attacks import PGD
+
     from torch_minimax.players import PerturbationPlayer
 
     assert PGD is tm.PGD and PerturbationPlayer is tm.PerturbationPlayer

@@ -4,8 +4,8 @@ from functools import partial
 
 import pytest
 import torch
+from helpers.games import ROWS, constants, cost, dro
 from table import CONSTANTS, each, play
-from test_bounds import ROWS, constants, cost
 
 import torch_minimax as tm
 from torch_minimax import problems
@@ -90,11 +90,6 @@ def test_auto_on_awkward_curvature(f):
 
 def test_auto_lengthens_its_steps_as_the_curvature_falls():
     assert tm.solve(lambda x, y: x.exp() + x * y - y * y, torch.tensor(30.0), torch.tensor(0.0), tol=1e-4).converged
-
-
-def dro():
-    features = torch.randn(60, 5, generator=torch.Generator().manual_seed(0))
-    return problems.logistic_dro(features, (features[:, 0] + features[:, 1] ** 2 > 1) * 2 - 1, penalty=0.1)
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from functools import partial
 
 import pytest
 import torch
+from helpers.games import ROWS, constants, cost
 from table import play, scalars
 
 import torch_minimax as tm
@@ -12,19 +13,6 @@ from torch_minimax import problems
 from torch_minimax.constants import Moduli
 
 seeds = pytest.mark.parametrize("seed", range(3))
-
-
-def constants(mu_x, L_x, mu_y, L_y, L_xy):
-    return tm.Constants(mu_x=mu_x, L_x=L_x, mu_y=mu_y, L_y=L_y, L_xy=L_xy)
-
-
-def cost(problem, method, budget, tolerance=1e-6, **options):
-    """The pair once it is within ``tolerance``, which must take at most ``budget`` calls."""
-    game, closure, x, y = problem.start(method, **options)
-    while problem.relative_error(x, y) > tolerance:
-        game.step(closure)
-        assert game.grad_evals <= budget
-    return game
 
 
 @seeds
@@ -104,13 +92,6 @@ def test_proximal_best_response_as_printed(box):
 
 
 # Constants, then extragradient's calls and the lifted method's iterations in the reference NumPy runs.
-ROWS = [
-    ((1, 10, 1, 10, 5), 348, 153),
-    ((1, 1000, 1, 1000, 10), 32_252, 589),
-    ((1, 100, 0.01, 1, 1), 312_014, 396),
-    ((1, 10, 0.001, 10, 10), 140_828, 7_461),
-    ((1, 1e4, 1, 1e4, 100), 322_396, 3_393),
-]
 
 
 @pytest.mark.parametrize(("values", "_", "iterations"), ROWS)

@@ -3,9 +3,8 @@
 import copy
 
 import pytest
+from helpers.games import constants, dro
 from table import TABLE, assert_same, played, scalars
-from test_bounds import constants
-from test_solve import dro
 
 import torch_minimax as tm
 from torch_minimax import problems

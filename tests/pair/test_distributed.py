@@ -7,6 +7,7 @@ import sys
 
 import pytest
 import two_ranks
+from table import ROOT
 
 pytestmark = pytest.mark.xdist_group("two_ranks")
 
@@ -18,7 +19,7 @@ def outcomes(tmp_path_factory):
     ranks = [
         subprocess.Popen(
             [sys.executable, two_ranks.__file__, folder, str(rank)],
-            env=os.environ | loopback | {"LOCAL_RANK": str(rank)},
+            env=os.environ | loopback | {"LOCAL_RANK": str(rank), "PYTHONPATH": str(ROOT / "tests")},
         )
         for rank in range(2)
     ]

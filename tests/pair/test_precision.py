@@ -2,8 +2,8 @@
 
 import pytest
 import torch
+from helpers.steps import failing_on, without_counter
 from table import Game, assert_same, each, play, played, with_adam
-from test_contract_steps import failing_on, without_counter
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves

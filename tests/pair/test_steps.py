@@ -1,26 +1,14 @@
 """What one step promises, for every algorithm."""
 
-import copy
-import itertools
 import math
 from functools import partial
 
 import pytest
 import torch
+from helpers.steps import failing_on, without_counter
 from table import CONSTANTS, TABLE, Game, assert_same, each, having, lacking, play, played, scalars, with_adam
 
 import torch_minimax as tm
-
-
-def failing_on(call, model, failure):
-    calls = itertools.count(1)
-    return lambda: failure(model()) if next(calls) == call else model()
-
-
-def without_counter(game):
-    state = copy.deepcopy(game.state_dict())
-    del state["players"][0]["memory"]["grad_evals"]
-    return state
 
 
 @each()

@@ -150,8 +150,8 @@ def fsdp_gan(row):
 
 
 def lightning(row):
+    from helpers.trainers import Module, fit
     from lightning.pytorch.strategies import DDPStrategy
-    from test_lightning import Module, fit
 
     class Attached(DDPStrategy):
         def _configure_launcher(self):

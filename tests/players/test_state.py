@@ -1,25 +1,16 @@
 """Checkpoints, copies and schedulers, for every algorithm."""
 
 import copy
-import io
 import pickle
 from functools import partial
-from pathlib import Path
 
 import pytest
 import torch
+from helpers.steps import through_a_file
 from omegaconf import OmegaConf
-from table import TABLE, Game, assert_same, each, having, lacking, play, played, with_adam
+from table import FIXTURES, TABLE, Game, assert_same, each, having, lacking, play, played, with_adam
 
 import torch_minimax as tm
-
-FIXTURES = Path(__file__).parent / "fixtures"
-
-
-def through_a_file(state):
-    file = io.BytesIO()
-    torch.save(state, file)
-    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
 
 
 @each()

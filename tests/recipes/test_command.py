@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 import torch
+from helpers.runs import EXPERIMENTS, run, summary
 from table import assert_same
-from test_recipes import EXPERIMENTS, run, summary, undrawn  # noqa: F401
 from torch_minimax.recipes import load_model
 from torch_minimax.recipes.data.npz import fashion_sample
 

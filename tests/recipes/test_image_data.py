@@ -1,22 +1,18 @@
 import gzip
 import io
-import struct
 import tracemalloc
 import zipfile
 
 import numpy as np
 import pytest
 import torch
+from helpers.runs import encode
 from PIL import Image
 from torch_minimax.recipes.data import folder, idx, npz
 
 IMAGES = np.random.default_rng(0).integers(0, 256, (12, 6, 5), dtype=np.uint8)
 LABELS = np.arange(12, dtype=np.uint8) % 3
 TRAIN_IMAGES, TRAIN_LABELS, TEST_IMAGES, TEST_LABELS = idx._NAMES
-
-
-def encode(array, shape=None):
-    return struct.pack(f">{array.ndim + 1}I", 0x800 + array.ndim, *(shape or array.shape)) + array.tobytes()
 
 
 def write_idx(place, packed=False, **changes):

@@ -1,48 +1,22 @@
 """Every recipe at scale=smoke, in this process."""
 
-import json
 import math
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from hydra import compose, initialize_config_module
+from helpers.runs import CONF, EXPERIMENTS, configured, run, summary
 from omegaconf import OmegaConf
 from scipy.linalg import sqrtm
-from table import TABLE, assert_same
+from table import FIXTURES, TABLE, assert_same
 from torch_minimax.recipes import load_model
-from torch_minimax.recipes.cli import execute
 from torch_minimax.recipes.data.npz import fashion_sample
 from torch_minimax.recipes.experiments.adversarial_training import collapsed
 from torch_minimax.recipes.frechet import frechet_distance
 from torch_minimax.recipes.methods import catalogue
 
 import torch_minimax as tm
-
-CONF = Path(__file__).parents[1] / "conf"
-EXPERIMENTS = sorted(path.stem for path in (CONF / "experiment").glob("*.yaml"))
-
-
-def configured(*overrides):
-    with initialize_config_module("torch_minimax.conf", version_base="1.3"):
-        return compose("config", list(overrides))
-
-
-def run(folder, *overrides):
-    execute(configured("scale=smoke", "progress=false", f"out_dir='{folder}'", *overrides))
-    return summary(folder)["results"]
-
-
-def summary(folder):
-    return json.loads((folder / "summary.json").read_text(), parse_constant=pytest.fail)
-
-
-@pytest.fixture
-def undrawn(monkeypatch):
-    """Drawing is most of a smoke run's time."""
-    monkeypatch.setattr("torch_minimax.recipes.figures._draw", lambda *args: None)
 
 
 @pytest.mark.parametrize("experiment", EXPERIMENTS)
@@ -175,7 +149,7 @@ def test_overwrite_spares_a_folder_that_is_not_a_run(tmp_path, undrawn):
 
 
 def test_a_format_1_run_folder_still_loads_and_resumes(tmp_path, undrawn):
-    shutil.copytree(Path(__file__).parent / "fixtures/run_format_1", tmp_path / "run")
+    shutil.copytree(FIXTURES / "run_format_1", tmp_path / "run")
     assert load_model(tmp_path / "run")(torch.rand(2, 1, 28, 28)).shape == (2, 10)
     results = run(tmp_path / "run", *TINY_RUN, "resume=true", "epochs=3")
     assert results["single_loop"]["passes"] == 6

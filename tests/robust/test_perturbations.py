@@ -3,8 +3,8 @@ import math
 
 import pytest
 import torch
+from helpers.steps import through_a_file
 from table import assert_same
-from test_contract_state import through_a_file
 from torch import nn
 
 import torch_minimax as tm
