@@ -9,10 +9,9 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 import torch_minimax as tm
-from torch_minimax.errors import count
-from torch_minimax.robust.attacks import eval_mode
 
 from .data.images import Split
+from .settings import whole
 
 Attack = Callable[[nn.Module, Tensor, Tensor], Tensor]
 _BATCH = 250
@@ -23,7 +22,7 @@ def accuracy(model: nn.Module, split: Split, attack: Attack | None = None, seed:
     device = next(model.parameters()).device
     rank, ranks = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
     correct = torch.zeros((), dtype=torch.long, device=device)
-    with eval_mode(model), torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
+    with tm.robust.eval_mode(model), torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
         for start in range(0, len(split.labels), _BATCH)[rank::ranks]:
             torch.manual_seed(seed + start)
             images, labels = split.take(slice(start, start + _BATCH)).to(device)
@@ -37,7 +36,7 @@ def accuracy(model: nn.Module, split: Split, attack: Attack | None = None, seed:
 
 def pgd(epsilon: float, norm: str, steps: int = 50, restarts: int = 1) -> Attack:
     # Short steps stall on a network that has learnt to threshold its pixels, and would flatter it.
-    step_size = epsilon * max(0.25, 2.5 / count("steps", steps))
+    step_size = epsilon * max(0.25, 2.5 / whole("steps", steps))
     return tm.PGD(epsilon, steps, step_size, norm=norm, restarts=restarts, early_stop=True)
 
 

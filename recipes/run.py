@@ -17,9 +17,8 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 from torch.utils.tensorboard import SummaryWriter
 
-from torch_minimax.errors import count
-
 from .figures import Figure, files_of
+from .settings import whole
 
 Results = dict[str, dict[str, Any]]
 
@@ -34,7 +33,7 @@ class Run:
 
     def __init__(self, config: DictConfig, job: int | None = None) -> None:
         OmegaConf.resolve(config)
-        count("seed", config.seed, 0)
+        whole("seed", config.seed, 0)
         self.config, self.seed = config, config.seed
         self.is_main = int(os.environ.get("RANK", os.environ.get("LOCAL_RANK", 0))) == 0
         self._writers: dict[str, SummaryWriter] = {}
@@ -88,7 +87,7 @@ class Run:
 
     def seeds(self) -> range:
         """``seeds`` consecutive seeds from ``seed``."""
-        return range(self.seed, self.seed + count("seeds", self.config.get("seeds", 1)))
+        return range(self.seed, self.seed + whole("seeds", self.config.get("seeds", 1)))
 
     def say(self, message: str) -> None:
         if self.is_main:

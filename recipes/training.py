@@ -21,13 +21,13 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException, SI
 from torch import Tensor, nn
 
 import torch_minimax as tm
-from torch_minimax.errors import count
 from torch_minimax.lightning import MinimaxModule
 
 from .building import as_dict
 from .data.images import ImageData, Split
 from .models import model_record, read_weights_only
 from .run import Run, atomic_write
+from .settings import whole
 
 
 class Batches:
@@ -38,7 +38,7 @@ class Batches:
 
     def __init__(self, module: ImageGame) -> None:
         self.module, self.split = module, module.train_split.to(module.device)
-        self.count = math.ceil(len(self.split.labels) / count("batch_size", module.config.batch_size))
+        self.count = math.ceil(len(self.split.labels) / whole("batch_size", module.config.batch_size))
         if len(self.split.labels) // self.count < module.trainer.world_size:
             raise ValueError("batch_size is shared between the devices, so it must be at least their number")
 
@@ -135,7 +135,7 @@ def fit(module: ImageGame, name: str) -> None:
     """Train ``module``, from its checkpoint if resuming. It ends on its device, marked if it diverged."""
     run, config = module.run, module.config
     logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
-    epochs, settings = count("epochs", config.epochs), as_dict(config.trainer)
+    epochs, settings = whole("epochs", config.epochs), as_dict(config.trainer)
     checkpoint = run.folder / "checkpoints" / f"{name}.ckpt"
     resume = config.resume and checkpoint.exists()
     run.say(

@@ -63,3 +63,9 @@ print(*{name.split(".")[0] for name in set(sys.modules) - before} - sys.stdlib_m
 def test_no_test_module_imports_another():
     sources = {path.name: path.read_text(encoding="utf-8") for path in (ROOT / "tests").rglob("*.py")}
     assert [name for name, source in sources.items() if re.search(r"(?m)^ *(from|import) test_", source)] == []
+
+
+def test_recipes_use_public_names_only():
+    for path in (ROOT / "recipes").rglob("*.py"):
+        found = set(re.findall(r"(?m)^ *(?:from|import) (torch_minimax[\w.]*)", path.read_text(encoding="utf-8")))
+        assert found <= {"torch_minimax", "torch_minimax.lightning", "torch_minimax.problems"}, path

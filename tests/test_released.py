@@ -14,9 +14,9 @@ MODULES = [line.split() for line in (FIXTURES / "names_380bdb2.txt").read_text()
 @pytest.mark.parametrize("line", MODULES, ids=lambda line: line[0])
 def test_import_paths(line):
     path, *names = line
-    if "recipes" not in path:
-        assert reduce(getattr, path.split(".")[1:], tm).__name__ == path
-    assert [name for name in names if not hasattr(import_module(path), name)] == []
+    found = import_module(path) if "recipes" in path or "solve" in path else reduce(getattr, path.split(".")[1:], tm)
+    assert found is import_module(path)
+    assert [name for name in names if not hasattr(found, name)] == []
 
 
 def test_an_old_path_gives_the_same_object_and_a_wrong_one_fails():

@@ -38,6 +38,11 @@ class Constants:
             if mu is not None and smoothness is not None and abs(mu) > smoothness:
                 raise ValueError(f"mu_{side}={mu:g} cannot exceed L_{side}={smoothness:g} in size")
 
+    @property
+    def lipschitz(self) -> float:
+        """A bound on the Lipschitz constant of the whole field. It needs the three L's."""
+        return Moduli.of(self, "lipschitz", mu_x=0.0, mu_y=0.0).lipschitz
+
 
 class Moduli(NamedTuple):
     """Complete constants, indexed by side: 0 is the primal and 1 the dual."""

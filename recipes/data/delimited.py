@@ -11,8 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torch_minimax.errors import choice
-
+from ..settings import one_of
 from .text import Lines
 
 _LABEL_NAMES = {"label", "labels", "class", "target", "y"}
@@ -53,7 +52,7 @@ def read_delimited(
         if isinstance(label_column, str) and names is None:
             raise ValueError(f"{path}, line {rows[0][0]}: the training file has a header, so this one needs it too")
     label = _label_position(path, rows, names, label_column)
-    mark = _decimal_mark(path, rows, delimiter) if decimal is None else choice("data.decimal", decimal, (".", ","))
+    mark = _decimal_mark(path, rows, delimiter) if decimal is None else one_of("data.decimal", decimal, (".", ","))
     features = [
         [_number(path, number, column, cell, mark) for column, cell in enumerate(cells) if column != label]
         for number, cells in rows

@@ -8,8 +8,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageOps
 
-from torch_minimax.errors import choice
-
+from ..settings import one_of
 from .images import ImageData, from_arrays
 
 
@@ -28,7 +27,7 @@ def load(root: str | None = None, size: int | Sequence[int] | None = None, chann
     opened = {split: _open_all(folder, classes) for split, folder in folders.items()}
     if channels is None:
         channels = 1 if all(image.mode == "L" for items in opened.values() for _, image, _ in items) else 3
-    mode = "L" if choice("data.channels", channels, (1, 3)) == 1 else "RGB"
+    mode = "L" if one_of("data.channels", channels, (1, 3)) == 1 else "RGB"
     target = None if size is None else (size, size) if isinstance(size, int) else (size[1], size[0])
     arrays, (first_path, first, _) = {}, opened["train"][0]
     for split, items in opened.items():

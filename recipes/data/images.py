@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_minimax.errors import count
+from ..settings import whole
 
 #: Images (N x C x H x W) and labels as read, by split name.
 Arrays = dict[str, tuple[np.ndarray, np.ndarray]]
@@ -49,8 +49,8 @@ class ImageData:
 
     def hold_out(self, size: int, train_size: int | None) -> tuple[Split, Split]:
         """Up to ``train_size`` training examples, and up to ``size`` others (a tenth at most) to watch."""
-        held_out, rest = self.train.divide(max(1, min(count("held_out", size), len(self.train.labels) // 10)))
-        return rest.first(None if train_size is None else count("train_size", train_size)), held_out
+        held_out, rest = self.train.divide(max(1, min(whole("held_out", size), len(self.train.labels) // 10)))
+        return rest.first(None if train_size is None else whole("train_size", train_size)), held_out
 
 
 def from_arrays(

@@ -9,8 +9,6 @@ import torch
 from torch import Tensor, nn
 
 import torch_minimax as tm
-from torch_minimax.errors import choice, count, number
-from torch_minimax.robust.threat import norm_name
 
 from ..building import as_dict, build
 from ..data import load_images
@@ -20,6 +18,7 @@ from ..figures import Curves, Panel, Pictures
 from ..methods import method_names
 from ..models import build_classifier
 from ..run import Results, Run
+from ..settings import non_negative, one_of, positive, whole
 from ..training import ImageGame, fit, prepared, ramp, save_model, triangle
 
 METHODS = ("single_loop", "pgd", "fgsm", "natural")
@@ -126,20 +125,20 @@ def run(run: Run) -> Results:
 
 def _checked_methods(config: Any) -> list[str]:
     for key in ("epsilon", "train_radius", "epsilon_warmup", "lr"):
-        number(key, config[key])
-    number("lr_peak", config.lr_peak, high=0.99, above=True)
+        non_negative(key, config[key])
+    positive("lr_peak", config.lr_peak, 0.99)
     for key, value in (("test_size", config.test_size), ("eval.images", config.eval.images)):
-        count(key, 1 if value is None else value)
-    count("eval.sweep_images", config.eval.sweep_images)
-    count("watch_steps", config.watch_steps)
-    choice("single_loop.table_dtype", config.single_loop.table_dtype, ("float32", "float16", "bfloat16"))
-    config.norm = norm_name(config.norm)
+        whole(key, 1 if value is None else value)
+    whole("eval.sweep_images", config.eval.sweep_images)
+    whole("watch_steps", config.watch_steps)
+    one_of("single_loop.table_dtype", config.single_loop.table_dtype, ("float32", "float16", "bfloat16"))
+    config.norm = tm.PGD(config.epsilon, norm=config.norm).norm  # in its one spelling
     if config.get("algorithm"):
         raise ValueError(f"adversarial_training takes method={'|'.join(METHODS)}, not algorithm")
     names = [*method_names(config.method), *method_names(config.baselines)]
     if not names:
         raise ValueError("method names nothing to train")
-    return list(dict.fromkeys(choice("method", name, METHODS) for name in names))
+    return list(dict.fromkeys(one_of("method", name, METHODS) for name in names))
 
 
 def _learning_curves(title: str, modules: dict[str, RobustClassifier]) -> Curves:

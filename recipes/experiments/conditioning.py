@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import astuple
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import torch_minimax as tm
 from torch_minimax import problems
-from torch_minimax.constants import Moduli
-from torch_minimax.errors import choice, count
 
 from ..figures import Curves, Panel
 from ..methods import Method, chosen_methods
 from ..run import Results, Run
+from ..settings import one_of, whole
 from ..tracing import Trace, trace
 
 
@@ -54,9 +54,9 @@ SWEEPS = {
 }
 
 
-def predicted_costs(moduli: Moduli) -> dict[str, float]:
+def predicted_costs(constants: tm.Constants) -> dict[str, float]:
     """The factor before log(1/ε) in each published bound, without constants or further logarithms."""
-    (mu_x, mu_y), (L_x, L_y), coupling = moduli
+    mu_x, mu_y, L_x, L_y, coupling = astuple(constants)
     kx, ky, kxy, L = L_x / mu_x, L_y / mu_y, coupling / math.sqrt(mu_x * mu_y), max(L_x, L_y, coupling)
     coarse = L / math.sqrt(mu_x * mu_y)
     return {
@@ -72,14 +72,14 @@ def predicted_costs(moduli: Moduli) -> dict[str, float]:
 
 def run(run: Run) -> Results:
     config, methods = run.config, chosen_methods(run.config)
-    sweeps = {name: SWEEPS[choice("sweeps", name, SWEEPS)] for name in config.sweeps}
+    sweeps = {name: SWEEPS[one_of("sweeps", name, SWEEPS)] for name in config.sweeps}
     panels = {name: Panel(s.xlabel, "closure calls", s.title, "log", "log", markers=True) for name, s in sweeps.items()}
     figure = Curves(f"Closure calls to a relative distance of {config.tolerance:g}", panels)
     results: Results = {method.name: {"unsolved": 0, "diverged": False} for method in methods}
     for name, sweep in sweeps.items():
-        values = sweep.first * np.logspace(0, sweep.decades * config.reach, count("points", config.points, 2))
+        values = sweep.first * np.logspace(0, sweep.decades * config.reach, whole("points", config.points, 2))
         games = {seed: [sweep.problem(float(k), config.size, seed) for k in values] for seed in run.seeds()}
-        predictions = [predicted_costs(Moduli.of(game.constants, name)) for game in games[run.seed]]
+        predictions = [predicted_costs(game.constants) for game in games[run.seed]]
         for method in methods:
             row, solved = results[method.name], []
             for seed, series in games.items():
@@ -107,7 +107,8 @@ def run(run: Run) -> Results:
 
 
 def _trace(config: Any, method: Method, problem: problems.Problem) -> Trace:
-    lr = config.lr_times_lipschitz / Moduli.of(problem.constants, method.name).lipschitz
+    assert problem.constants is not None
+    lr = config.lr_times_lipschitz / problem.constants.lipschitz
     game, closure, x, y = problem.start(method.pair, offers={"constants": problem.constants, "lr": lr})
     first, tolerance, budget = problem.distance(problem.x0, problem.y0), config.tolerance, config.max_evals
     return trace(

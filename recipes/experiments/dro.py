@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 import torch_minimax as tm
-from torch_minimax.errors import count, number
 
 from ..data import load_table
 from ..figures import Curves, Panel
 from ..hinge_game import HingeGame
 from ..methods import Method, chosen_methods
 from ..run import Results, Run
+from ..settings import positive, whole
 from ..tracing import Trace, checkpoints, trace
 
 _LABELS = {"objective": "robust objective", "train_loss": "mean training loss", "test_loss": "mean test loss"}
@@ -31,9 +31,9 @@ class _Outcome(NamedTuple):
 def run(run: Run) -> Results:
     config, methods = run.config, chosen_methods(run.config)
     name, train, test = load_table(config.data)
-    settings = {"": number("penalty", config.penalty, above=True)}
+    settings = {"": positive("penalty", config.penalty)}
     if config.penalty_per_row is not None:
-        settings["reweighted_"] = number("penalty_per_row", config.penalty_per_row, above=True) * len(train.signs)
+        settings["reweighted_"] = positive("penalty_per_row", config.penalty_per_row) * len(train.signs)
     panels = {
         prefix + key: Panel("closure calls", label, f"λ = {penalty:g}", "log", "log")
         for prefix, penalty in settings.items()
@@ -44,7 +44,7 @@ def run(run: Run) -> Results:
     results: Results = {method.name: {} for method in methods}
     diverged = set()
     for prefix, penalty in settings.items():
-        game, held_out = (HingeGame(part, penalty, number("rho", config.rho, above=True)) for part in (train, test))
+        game, held_out = (HingeGame(part, penalty, positive("rho", config.rho)) for part in (train, test))
         for method in methods:
             outcomes = (_solve(config, candidate, game, held_out) for candidate in _candidates(config, method, game))
             best = min(outcomes, key=lambda outcome: outcome.trace.last("objective"))
@@ -63,7 +63,7 @@ def run(run: Run) -> Results:
 
 
 def _candidates(config: Any, method: Method, game: HingeGame) -> list[Method]:
-    root, bound = math.sqrt(count("iterations", config.iterations)), game.largest_row_norm()
+    root, bound = math.sqrt(whole("iterations", config.iterations)), game.largest_row_norm()
     paper = method.spec.get("paper_steps", False)
     method = replace(method, spec={key: value for key, value in method.spec.items() if key != "paper_steps"})
     if paper and method.lacks("grad_bound"):

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 import torch_minimax as tm
-from torch_minimax.errors import number
 
 from ..building import as_dict
 from ..data import load_images
@@ -19,6 +18,7 @@ from ..figures import Curves, Panel
 from ..methods import Method, chosen_methods
 from ..models import build_classifier
 from ..run import Results, Run, over_seeds
+from ..settings import non_negative
 from ..training import ImageGame, fit, prepared, ramp, save_model
 
 
@@ -82,7 +82,7 @@ def _lead(logits: Tensor, target_and_label: Tensor) -> Tensor:
 
 def run(run: Run) -> Results:
     config, methods = run.config, chosen_methods(run.config)
-    number("epsilon", config.epsilon)
+    non_negative("epsilon", config.epsilon)
     data = load_images(config.data)
     train, held_out = data.hold_out(config.held_out, config.train_size)
     test, steps = data.test.first(config.test_size), config.eval_steps

@@ -5,18 +5,18 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from torch_minimax.errors import count
 from torch_minimax.problems import nonsmooth_game
 
 from ..figures import Curves, Panel
 from ..methods import Method, chosen_methods
 from ..run import Results, Run
+from ..settings import whole
 from ..tracing import Trace, checkpoints, trace
 
 
 def run(run: Run) -> Results:
     config, results = run.config, {}  # type: Any, Results
-    scale = config.grad_bound * math.sqrt(count("iterations", config.iterations))
+    scale = config.grad_bound * math.sqrt(whole("iterations", config.iterations))
     label = "distance of the average to the saddle"
     panels = {
         str(start): Panel("closure calls", label, f"start ({start}, {start})", "log", "log") for start in config.starts

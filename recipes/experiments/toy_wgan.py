@@ -10,11 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_minimax.errors import choice, count
-
 from ..figures import Curves, Panel
 from ..methods import Method, chosen_methods
 from ..run import Results, Run, over_seeds
+from ..settings import one_of, whole
 from ..tracing import Trace, checkpoints, trace
 
 REAL_STD = 0.1
@@ -53,7 +52,7 @@ def _final_row(found: Trace) -> dict[str, Any]:
 
 
 def _players(kind: str) -> tuple[nn.Module, Tensor]:
-    if choice("generator", kind, ("linear", "neural")) == "neural":
+    if one_of("generator", kind, ("linear", "neural")) == "neural":
         return nn.Sequential(nn.Linear(1, 5), nn.ReLU(), nn.Linear(5, 1)).double(), torch.rand(2).double() * 2 - 1
     generator = nn.Linear(1, 1).double()
     for parameter in generator.parameters():
@@ -65,7 +64,7 @@ def _trace(config: Any, method: Method, seed: int) -> Trace:
     torch.manual_seed(seed)
     generator, critic = _players(config.generator)
     critic.requires_grad_()
-    penalty, batch_size = config.penalty, count("batch_size", config.batch_size)
+    penalty, batch_size = config.penalty, whole("batch_size", config.batch_size)
     game = method.pair(generator.parameters(), [critic], {"lr": config.lr, "dual_lr": config.dual_lr})
 
     def objective(noise: Tensor) -> Tensor:
@@ -91,5 +90,5 @@ def _trace(config: Any, method: Method, seed: int) -> Trace:
         }
 
     return trace(
-        game, next_closure, measure, count("iterations", config.iterations), checkpoints(config.iterations, 200)
+        game, next_closure, measure, whole("iterations", config.iterations), checkpoints(config.iterations, 200)
     )

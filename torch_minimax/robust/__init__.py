@@ -1,7 +1,7 @@
 """Robust training: threat models, attacks, and kept perturbations with their pair."""
 
 from .adversarial import AdversarialGDA
-from .attacks import FGSM, PGD
+from .attacks import FGSM, PGD, eval_mode
 from .perturbation import PerturbationPlayer
 
-__all__ = ["FGSM", "PGD", "AdversarialGDA", "PerturbationPlayer"]
+__all__ = ["FGSM", "PGD", "AdversarialGDA", "PerturbationPlayer", "eval_mode"]

@@ -1,0 +1,37 @@
+"""Checks on config values. Each message shows the key as it is typed on the command line."""
+
+import math
+from collections.abc import Collection
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+def _require(holds: bool, key: str, value: Any, wanted: str) -> None:
+    if not holds:
+        raise ValueError(f"{key}={value} is not valid: {key} must be {wanted}")
+
+
+def _is_finite_number(value: Any) -> bool:
+    return isinstance(value, (int, float)) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def whole(key: str, value: Any, least: int = 1) -> int:
+    _require(_is_finite_number(value) and value == int(value) >= least, key, value, f"a whole number from {least} up")
+    return int(value)
+
+
+def non_negative(key: str, value: Any) -> float:
+    _require(_is_finite_number(value) and value >= 0, key, value, "a number, at least 0")
+    return float(value)
+
+
+def positive(key: str, value: Any, most: float = math.inf) -> float:
+    wanted = "a number above 0" + (f" and at most {most:g}" if most < math.inf else "")
+    _require(_is_finite_number(value) and 0 < value <= most, key, value, wanted)
+    return float(value)
+
+
+def one_of(key: str, value: T, options: Collection[Any]) -> T:
+    _require(value in list(options), key, value, f"one of {', '.join(map(repr, options))}")
+    return value
