@@ -14,15 +14,21 @@ class NonFiniteError(FloatingPointError):
     ``player`` is ``"primal"`` or ``"dual"``.
     """
 
-    def __init__(self, player: str) -> None:
+    def __init__(self, player: str, unrestored: Collection[str] = ()) -> None:
         super().__init__(player)
-        self.player = player
+        self.player, self.unrestored = player, unrestored
 
     def __str__(self) -> str:
-        return (
+        message = (
             f"the {self.player} player's gradient is not finite, so the step was undone. "
             "Check the objective and the data, lower the step size, or check that the constants hold."
         )
+        if self.unrestored:
+            message += (
+                f" Buffers, such as BatchNorm's statistics, were not restored for the {' and '.join(self.unrestored)} "
+                "player and may hold NaN. To have them restored, pass the module itself in place of its .parameters()."
+            )
+        return message
 
 
 class UnsupportedError(ValueError):

@@ -79,7 +79,7 @@ def run(run: Run) -> Results:
     for name, sweep in sweeps.items():
         values = sweep.first * np.logspace(0, sweep.decades * config.reach, whole("points", config.points, 2))
         games = {seed: [sweep.problem(float(k), config.size, seed) for k in values] for seed in run.seeds()}
-        predictions = [predicted_costs(game.constants) for game in games[run.seed]]
+        predictions = [predicted_costs(game.constants) for game in games[run.seed] if game.constants]
         for method in methods:
             row, solved = results[method.name], []
             for seed, series in games.items():

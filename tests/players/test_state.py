@@ -9,6 +9,7 @@ import torch
 from helpers.steps import through_a_file
 from omegaconf import OmegaConf
 from table import FIXTURES, TABLE, Game, assert_same, each, having, lacking, play, played, with_adam
+from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
 
 import torch_minimax as tm
 
@@ -31,9 +32,10 @@ def test_resume_is_bit_identical(row, dtype, device):
     assert all(state["average"].dtype in (torch.float32, torch.float64) for state in game.state.values())
 
 
-def test_format_1_checkpoints_still_load():
-    """The file was written once, by `python tests/write_fixtures.py`, and must never be regenerated."""
-    stored, rows = torch.load(FIXTURES / "format_1.pt", weights_only=True), {row.name: row for row in TABLE}
+@pytest.mark.parametrize("version", [1])
+def test_stored_checkpoints_still_load(version):
+    """Each file was written once, by `python tests/write_fixtures.py`, and must never be regenerated."""
+    stored, rows = torch.load(FIXTURES / f"format_{version}.pt", weights_only=True), {row.name: row for row in TABLE}
     assert len(stored) >= 29
     for name, entry in stored.items():
         model, game = played(rows[name], 0, box=0.7, average="uniform", **with_adam(rows[name]))
@@ -172,3 +174,32 @@ def test_buffers_held(row):
     for player, param, expected in zip(game.players, (model.x[0], model.y[0]), row.buffers):
         held = [*player.state[param].values(), player._scratch.get(param)]
         assert sum(isinstance(tensor, torch.Tensor) and tensor.shape == param.shape for tensor in held) == expected
+
+
+@each()
+@pytest.mark.parametrize("base", [None, torch.optim.Adam, torch.optim.Adagrad])
+def test_asking_torch_for_the_state_changes_nothing(row, base):
+    options = {"base": base} if row.has("base") else {}
+    model, game = played(row, 0, box=0.7, **options)
+    for _ in range(3):
+        set_optimizer_state_dict(model, game, get_optimizer_state_dict(model, game))
+        game.step(model)
+    reference, reference_game = played(row, 3, box=0.7, **options)
+    assert_same((model.snapshot(), game.state_dict()), (reference.snapshot(), reference_game.state_dict()))
+
+
+def test_state_that_went_missing_is_noticed():
+    model, game = played(TABLE[6], 2, base=torch.optim.Adam)
+    saved = get_optimizer_state_dict(model, game)
+    model.x[0].requires_grad_(False)  # torch then leaves its state out
+    with pytest.raises(ValueError, match="state is missing"):
+        set_optimizer_state_dict(model, game, saved)
+
+
+def test_groups_are_numbered_as_torch_expects():
+    model = Game()
+    game = tm.GDA([model.x[0]], model.y, 0.1, average=0.5)
+    game.add_param_group({"params": [model.x[1]]})
+    game.step(model)
+    saved = get_optimizer_state_dict(model, game)
+    assert_same({name: state["average"] for name, state in saved["state"].items()}, model.state_dict())

@@ -37,34 +37,48 @@ class Averaging(Stateful):
 
     @contextmanager
     def averaged(self) -> Iterator[None]:
-        """Hold the running average in the parameters for the block."""
+        """Hold the running average in the parameters for the block, and make the modules' buffers fit it."""
         if self.average is None:
             raise RuntimeError("no average is kept: pass average='uniform' or an EMA decay to the constructor")
-        params = Vector([param for param, state in self.state.items() if "average" in state])
-        iterate, nested = params.clone(), self._holding_average
+        params, buffers = Vector([p for p, state in self.state.items() if "average" in state]), self.module_buffers
+        with torch.no_grad():
+            iterate, marks, nested = params.clone(), buffers.snapshot(), self._holding_average
         try:
-            _replace(params, self.buffer("average", params))
+            with torch.no_grad():
+                _replace(params, self.buffer("average", params))
+                if averages := self._averaged_statistics(buffers.statistics()):
+                    buffers.statistics().copy_(averages)
+                buffers.refit_spectral_norms()
             self._holding_average = True
             yield
         finally:
-            _replace(params, iterate)
+            with torch.no_grad():
+                _replace(params, iterate)
+                marks.put_back()
+                buffers.refresh_weights()
             self._holding_average = nested
 
     def update_average(self) -> None:
         assert self.average is not None
         # A parameter that is frozen for a while still counts, at the value it was frozen at.
-        params = Vector(
-            [p for group in self.param_groups for p in group["params"] if p.requires_grad or p in self.state]
-        )
+        moving = set(self.params)
+        params = Vector([p for group in self.param_groups for p in group["params"] if p in moving or p in self.state])
         weight = newest_weight(self.average, self.memory["averaged"])
         self.buffer("average", params, wide=True).lerp_(params, weight)
+        if statistics := self.module_buffers.statistics():
+            averages = self._averaged_statistics(statistics) or statistics.clone().widened()
+            self.memory["statistics"] = list(averages.lerp_(statistics, weight))
         self.memory["averaged"] += 1
+
+    def _averaged_statistics(self, statistics: Vector) -> Vector:
+        """Empty if none were kept for these buffers, as in a checkpoint made from bare parameters."""
+        kept = self.memory.get("statistics", [])
+        return Vector(kept if [each.shape for each in kept] == [each.shape for each in statistics] else ())
 
 
 def _replace(params: Vector, values: Vector) -> None:
     """Write to the parameters between steps, and drop the copies that autocast and FSDP keep of them."""
-    with torch.no_grad():
-        params.copy_(values)
+    params.copy_(values)
     torch.clear_autocast_cache()
     if params and is_sharded(params[0]):
         reshard()

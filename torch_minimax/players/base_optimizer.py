@@ -1,8 +1,10 @@
-"""Driving a stock torch optimizer from inside a player."""
+"""Driving stock torch optimizers from inside a player."""
+
+from __future__ import annotations
 
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -12,6 +14,51 @@ from torch.optim import Optimizer
 from .checkpoint import plain
 
 Factory = Callable[..., Optimizer]
+
+
+class Bases:
+    """A player's base optimizers: one for the groups that name none, and one for each group that names its own."""
+
+    def __init__(self, name: str, factory: Factory | None, lr: float, maximize: bool) -> None:
+        self.name, self.lr, self.maximize = name, lr, maximize
+        self.default: Optimizer | None = None
+        self._factory = factory
+        self._all: list[Optimizer] = []
+        self._by_param: dict[Tensor, Optimizer] = {}
+
+    def __iter__(self) -> Iterator[Optimizer]:
+        return iter(self._all)
+
+    def __bool__(self) -> bool:
+        return bool(self._all)
+
+    def of(self, params: list[Tensor]) -> Optimizer | None:
+        """The base of the group that ``params`` come from; None for plain steps."""
+        return self._by_param.get(params[0]) if params else None
+
+    def attach(self, groups: list[dict[str, Any]]) -> None:
+        if shared := [group for group in groups if "base" not in group]:
+            if self.default is not None:
+                for group in shared:
+                    self.default.add_param_group(group)
+            elif self._factory is not None:
+                # The factory is let go of, since a lambda would keep the player from being pickled.
+                self.default, self._factory = build_base(self.name, self._factory, shared, self.lr), None
+                self._all.append(self.default)
+            if self.default is not None:
+                self._link(self.default, shared)
+        for group in groups:
+            if group.get("base") is not None:
+                self._all.append(build_base("a group's base", group["base"], [group], group["lr"]))
+                self._link(self._all[-1], [group])
+
+    def _link(self, base: Optimizer, groups: list[dict[str, Any]]) -> None:
+        for group in groups:
+            if group.get("maximize") and not self.maximize:
+                raise ValueError("base must not set maximize=True: the primal player minimises")
+            if "maximize" in base.defaults:
+                group["maximize"] = self.maximize
+            self._by_param.update(dict.fromkeys(group["params"], base))
 
 
 def build_base(name: str, factory: Factory, groups: list[dict[str, Any]], lr: float) -> Optimizer:
@@ -46,6 +93,7 @@ def step_base(base: Optimizer, params: list[Tensor], grads: list[Tensor], scale:
         for group, lr in zip(base.param_groups, step_sizes):
             group["lr"] = lr * scale
         base.step()
+        torch.autograd.graph.increment_version(params)  # which fused kernels leave out
     finally:
         for group, lr in zip(base.param_groups, step_sizes):
             group["lr"] = lr

@@ -1,8 +1,8 @@
 """The state-dict format of players and pairs.
 
-Format 1 has torch.optim's ``state`` and ``param_groups``, numbered through the primal and then the dual,
-plus ``format``, ``algorithm`` and one entry in ``players`` for each player. A parameter's base-optimizer
-state sits under its ``"base"`` key. Constraints and factories are code, so they are not stored.
+Format 2 has torch.optim's ``state`` and ``param_groups``, with each group's ``player`` named and a parameter's
+base-optimizer state under its ``"base"`` key. The header is ``format``, ``algorithm`` and one entry in ``players``
+for each player. Constraints and factories are code, so they are not stored.
 """
 
 from __future__ import annotations
@@ -16,8 +16,11 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-FORMAT = 1
-_NOT_STORED = ("params", "constraint")
+from ..tensors.private import hooks, without_hooks
+from .migration import to_format_2
+
+FORMAT = 2
+_NOT_STORED = ("params", "constraint", "base", "player", "header")
 
 
 def plain(value: Any) -> Any:
@@ -57,101 +60,132 @@ class Checkpointed(Optimizer):
         """Names the method in checkpoints and messages."""
         return self._class_name
 
+    def _require_between_steps(self, action: str) -> None:
+        """A pair can be in the middle of a step."""
+
     def state_dict(self) -> dict[str, Any]:
         """Tensors and primitives only. As in torch.optim, the tensors are the live ones, not copies."""
-        for pre_hook in self._optimizer_state_dict_pre_hooks.values():
+        self._require_between_steps("save the state")
+        for pre_hook in hooks(self, "state_dict_pre"):
             pre_hook(self)
-        saved: dict[str, Any] = {"format": FORMAT, "algorithm": self.name, "state": {}, "param_groups": []}
-        saved["players"], index = [], 0
-        for player in self._players():
-            saved["players"].append(_describe(player) | {"memory": dict(player.memory)})
-            for group in player.param_groups:
-                options = {key: plain(value) for key, value in group.items() if key not in _NOT_STORED}
-                options = {key: value for key, value in options.items() if _storable(value)}
-                saved["param_groups"].append(options | {"params": [*range(index, index + len(group["params"]))]})
-                for param in group["params"]:
-                    state = dict(player.state.get(param, {}))
-                    if player.base is not None and player.base.state.get(param):
-                        state["base"] = plain(player.base.state[param])
-                    if state:
-                        saved["state"][index] = state
-                    index += 1
-        for post_hook in self._optimizer_state_dict_post_hooks.values():
+        owners = {id(group): player for player in self._players() for group in player.param_groups}
+        states: dict[int, Any] = {}
+        groups = []
+        for group in self.param_groups:
+            player, first = owners[id(group)], len(states)
+            states |= {first + i: _state_of(player, param) for i, param in enumerate(group["params"])}
+            options = {key: plain(value) for key, value in group.items() if key not in _NOT_STORED}
+            options = {key: value for key, value in options.items() if _storable(value)}
+            groups.append(options | {"player": player.role, "params": [*range(first, len(states))]})
+        header = {
+            "format": FORMAT,
+            "algorithm": self.name,
+            "players": [_entry(player) for player in self._players()],
+            "entries": sum(map(len, states.values())),
+        }
+        # torch.distributed.checkpoint passes on only `state` and `param_groups`, and keeps a tuple in one piece.
+        groups[0]["header"] = (header,)
+        saved = header | {"state": states, "param_groups": groups}
+        for post_hook in hooks(self, "state_dict_post"):
             saved = post_hook(self, saved) or saved
         return saved
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Copy the state in. If it does not fit, raise and leave this optimizer as it was."""
+        self._require_between_steps("load a state")
         saved = dict(state_dict)
-        for pre_hook in self._optimizer_load_state_dict_pre_hooks.values():
+        for pre_hook in hooks(self, "load_state_dict_pre"):
             saved = pre_hook(self, saved) or saved
         try:
-            self._require_fit(saved)
-            groups = iter(saved["param_groups"])
-            commits = [
-                _stage(player, entry["memory"], [next(groups) for _ in player.param_groups], saved["state"])
-                for player, entry in zip(self._players(), saved["players"])
-            ]
-        except (KeyError, StopIteration) as error:
-            raise ValueError(f"the checkpoint is incomplete: it lacks {str(error) or 'a group'}") from error
+            saved = self._fitted(saved)
+            commits = [_stage(player, entry, saved) for player, entry in zip(self._players(), saved["players"])]
+        except KeyError as error:
+            raise ValueError(f"the checkpoint is incomplete: it lacks {error}") from error
         for commit in commits:
             commit()
-        for post_hook in self._optimizer_load_state_dict_post_hooks.values():
+        for post_hook in hooks(self, "load_state_dict_post"):
             post_hook(self)
 
-    def _require_fit(self, saved: dict[str, Any]) -> None:
+    def _fitted(self, saved: dict[str, Any]) -> dict[str, Any]:
+        """The checkpoint in the present format, if it is one of this optimizer."""
+        for group in saved.get("param_groups", ()):
+            saved = group.get("header", [{}])[0] | saved
         if "format" not in saved:
             raise ValueError(f"the checkpoint has no format version, so it is not from {self.name}")
-        if saved["format"] != FORMAT:
-            raise ValueError(f"the checkpoint has format {saved['format']}; this release reads format {FORMAT}")
+        if saved["format"] not in range(1, FORMAT + 1):
+            raise ValueError(f"the checkpoint has format {saved['format']}; this release reads formats 1 to {FORMAT}")
         if saved["algorithm"] != self.name:
             raise ValueError(f"the checkpoint is from {saved['algorithm']}, but this optimizer is {self.name}")
+        if saved["format"] == 1:
+            saved = to_format_2(saved)
         for player, entry in zip(self._players(), saved["players"]):
             for key, own in _describe(player).items():
                 if entry[key] != own:
                     raise ValueError(
                         f"the checkpoint does not fit the {player.role} player: it has {key} {entry[key]}, not {own}"
                     )
+        if sum(map(len, saved["state"].values())) < saved["entries"]:
+            raise ValueError("the checkpoint is incomplete: part of its state is missing, as for a frozen parameter")
+        return saved
 
     def __getstate__(self) -> dict[str, Any]:
-        # As in torch.optim, hooks and a scheduler's wrapper around `step` stay behind.
-        return {key: value for key, value in vars(self).items() if key != "step" and "_optimizer_" not in key}
+        return without_hooks(vars(self))  # as in torch.optim
 
 
 def _describe(player: Any) -> dict[str, Any]:
-    base = None if player.base is None else type(player.base).__name__
-    return {"role": player.role, "base": base, "shapes": player.shapes()}
+    bases = [player.bases.of(group["params"]) for group in player.param_groups]
+    return {"role": player.role, "shapes": player.shapes(), "bases": [base and type(base).__name__ for base in bases]}
+
+
+def _entry(player: Any) -> dict[str, Any]:
+    # Of one length throughout, since torch.distributed.checkpoint matches lists entry by entry.
+    laid_out = list(player.laid_out) or [False for _ in (player, *player.bases)]
+    return _describe(player) | {"memory": dict(player.memory), "laid_out": laid_out}
+
+
+def _state_of(player: Any, param: Tensor) -> dict[str, Any]:
+    state, base = dict(player.state.get(param, {})), player.bases.of([param])
+    if base is not None and base.state.get(param):
+        state["base"] = plain(base.state[param])
+    return state
 
 
 def _copied(value: Any, device: torch.device | None) -> Any:
     if isinstance(value, Tensor):
         return value.detach().to(device or value.device, copy=True)
-    return copy.deepcopy(value)
+    return [_copied(item, device) for item in value] if isinstance(value, list) else copy.deepcopy(value)
 
 
-def _stage(player: Any, memory: dict[str, Any], groups: list[Any], states: dict[int, Any]) -> Callable[[], None]:
+def _stage(player: Any, entry: dict[str, Any], saved: dict[str, Any]) -> Callable[[], None]:
     """Do all the copying, and return the function that puts it in place."""
-    params = [param for group in player.param_groups for param in group["params"]]
-    indices = [index for group in groups for index in group["params"]]
+    groups = [group for group in saved["param_groups"] if group["player"] == player.role]
+    if len(groups) != len(player.param_groups):
+        raise ValueError(f"the checkpoint is incomplete: it lacks a group of the {player.role} player")
     own: dict[Tensor, dict[str, Any]] = defaultdict(dict)
-    of_base = {}
-    for param, index in zip(params, indices):
-        for key, value in states.get(index, {}).items():
-            if key == "base":
-                of_base[index] = {name: _laid_out(item, param, None) for name, item in value.items()}
-            else:
-                own[param][key] = _laid_out(value, param, param.device)
-    new_memory = {key: _copied(value, player.memory_device) for key, value in memory.items()}
+    of_base: dict[Any, dict[str, Any]] = {base: {"state": {}, "param_groups": []} for base in player.bases}
     options = [{key: copy.deepcopy(group[key]) for key in group if key not in _NOT_STORED} for group in groups]
+    for live, group, group_options in zip(player.param_groups, groups, options):
+        if (base := player.bases.of(live["params"])) is not None:
+            of_base[base]["param_groups"].append(group_options | {"params": group["params"]})
+        for param, index in zip(live["params"], group["params"]):
+            for key, value in saved["state"].get(index, {}).items():
+                if key == "base":
+                    of_base[base]["state"][index] = {name: _laid_out(item, param, None) for name, item in value.items()}
+                else:
+                    own[param][key] = _laid_out(value, param, param.device)
+    new_memory = {key: _copied(value, player.memory_device) for key, value in entry["memory"].items()}
 
     def commit() -> None:
-        if player.base is not None:
+        for base, state in of_base.items():
             # The base knows where its own counters belong. Loading replaces its groups, so link them again.
-            player.base.load_state_dict({"state": of_base, "param_groups": groups})
-            player.base.param_groups = list(player.param_groups)
-        for group, saved_options in zip(player.param_groups, options):
-            group.update(saved_options)
+            linked = base.param_groups
+            base.param_groups = [group for group in linked if group["params"]]
+            base.load_state_dict(state)
+            base.param_groups = linked
+        for live, group_options in zip(player.param_groups, options):
+            live.update(group_options)
         player.state, player.memory = own, new_memory
+        player.laid_out = list(entry["laid_out"]) if any(entry["laid_out"]) else ()
 
     return commit
 

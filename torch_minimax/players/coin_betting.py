@@ -44,6 +44,8 @@ class CoinBettingPlayer(Player):
         self.restart = None if restart is None else count("restart", restart)
         self.restart_growth = number("restart_growth", restart_growth, 1)
         self._warned = False
+        if self.bases:
+            raise UnsupportedError("coin betting has no step for a group's base optimizer to take")
         if self.penalized:
             raise UnsupportedError("coin betting takes a set as its constraint, not a penalty")
 
@@ -51,7 +53,7 @@ class CoinBettingPlayer(Player):
         super().begin()
         if self.memory["steps"] == 0:
             with torch.no_grad():
-                self.save()
+                self.save(look_ahead=False)
                 self.project(self.params, 0.0)
 
     def descend(self, gradient: Vector, scale: float = 1.0) -> None:

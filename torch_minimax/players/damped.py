@@ -18,10 +18,10 @@ class DampedPlayer(Player):
         self.tau = number("tau", tau, high=1)
 
     def descend(self, gradient: Vector, scale: float = 1.0) -> None:
-        if self.base is None and not self.constrained:
+        if not self.bases and not self.constrained:
             super().descend(gradient, scale * (1 - self.tau))
             return
-        start = self.save()
+        start = self.save(look_ahead=False)
         super().descend(gradient, scale)
         self.params.lerp_(start, self.tau)
         if self.memory["steps"] == 0:

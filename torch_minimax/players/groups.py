@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..constraints import Penalty, as_constraint
 from ..errors import UnsupportedError, number
+from ..tensors.private import is_flattened
 from ..tensors.ranks import is_sharded
 from ..tensors.vector import Vector
-from .base_optimizer import Factory, build_base
+from .base_optimizer import Bases, Factory
 from .checkpoint import Checkpointed, plain
+from .module_buffers import ModuleBuffers
 
-Params = Tensor | Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
+Params = Tensor | nn.Module | Iterable[Tensor | nn.Module] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
 #: A parameter group, its trainable tensors that have a gradient, and those gradients.
 Part = tuple[dict[str, Any], Vector, Vector]
 
@@ -25,34 +27,57 @@ class Grouped(Checkpointed):
 
     #: Each rank has its own parameters, so their gradients are not averaged.
     local = False
+    #: Set this to hold the player still on purpose, without the warning that it gets no gradient.
+    frozen = False
 
     def __init__(self, params: Params, lr: float, maximize: bool, constraint: Any, base: Factory | None) -> None:
         self.role, self.sign = ("dual", 1.0) if maximize else ("primal", -1.0)
         self._prefix = "dual_" if maximize else ""
-        self.base: torch.optim.Optimizer | None = None
         #: State of the player as a whole; `state` has that of each parameter.
         self.memory: dict[str, Any] = {"steps": 0, "averaged": 0}
         #: Set by a pair, to check each added group.
         self.vet_group: Callable[[dict[str, Any]], None] | None = None
+        self.module_buffers = ModuleBuffers()
+        #: Set by a pair: the step's closures may switch `requires_grad` on and off.
+        self.toggled = False
         self.params, self._spans = Vector(), []  # type: Vector, list[tuple[dict[str, Any], Vector]]
         self.constrained = False
-        defaults = {
-            "lr": number(f"{self._prefix}lr", lr),
-            "constraint": as_constraint(f"{self._prefix}constraint", constraint),
-        }
-        groups: list[Any] = [params] if isinstance(params, Tensor) else _listed(self.role, params)
-        super().__init__(groups, defaults)
+        self._never_trainable: set[Tensor] = set()
+        lr = number(f"{self._prefix}lr", lr)
+        self.bases, self._building = Bases(f"{self._prefix}base", base, lr, maximize), True
+        defaults = {"lr": lr, "constraint": as_constraint(f"{self._prefix}constraint", constraint)}
+        groups = _listed(self.role, params)
+        super().__init__(groups if isinstance(groups[0], dict) else [{"params": groups}], defaults)
         if not self.local and not any(group["params"] for group in self.param_groups):
             raise ValueError(f"the {self.role} player is empty: its groups hold no parameters")
-        if base is not None:
-            self.base = build_base(f"{self._prefix}base", base, self.param_groups, self.defaults["lr"])
-            self.defaults = self.base.defaults | self.defaults
-            for group in self.param_groups:
-                self._orient(group)
+        self._building = False
+        self._attach_bases(self.param_groups)
+
+    @property
+    def base(self) -> torch.optim.Optimizer | None:
+        """The base optimizer of the groups that name none of their own."""
+        return self.bases.default
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        super().add_param_group(param_group)
-        group = self.param_groups.pop()
+        if not isinstance(param_group, dict):
+            raise TypeError(f"a parameter group must be a dict, got {type(param_group)}")
+        # A copy, so that the caller's dict keeps its modules and can build another player.
+        tensors, modules = _without_modules(param_group["params"])
+        group = param_group | {"params": tensors} if modules else param_group
+        # The options of the player's base mean nothing, or something else, to a group's own.
+        foreign = self.base.defaults.keys() - group.keys() - {"lr"} if self.base and group.get("base") else ()
+        super().add_param_group(group)
+        self.param_groups.pop()
+        for key in foreign:
+            group.pop(key, None)
+        self._vet(group)
+        if not self._building:
+            self._attach_bases([group])
+        self.param_groups.append(group)
+        self._never_trainable.update(param for param in group["params"] if not param.requires_grad)
+        self.module_buffers.add(child for module in modules for child in module.modules())
+
+    def _vet(self, group: dict[str, Any]) -> None:
         group.update({key: plain(value) for key, value in group.items() if key != "params"})
         group["lr"] = number(f"{self._prefix}lr", group["lr"])
         constraint = group["constraint"] = as_constraint(f"{self._prefix}constraint", group["constraint"])
@@ -61,31 +86,43 @@ class Grouped(Checkpointed):
         for param in group["params"]:
             if not param.is_floating_point():
                 raise TypeError(f"{self.role} parameters must be real floating point, got {param.dtype}")
-            if is_sharded(param) and constraint is not None and not constraint.elementwise:
+            if (is_sharded(param) or is_flattened(param)) and constraint is not None and not constraint.elementwise:
                 raise UnsupportedError(f"{constraint!r} needs whole tensors, so it cannot act on sharded ones")
         if len({is_sharded(p) for other in (*self.param_groups, group) for p in other["params"]}) > 1:
             raise UnsupportedError(f"the {self.role} player mixes sharded and whole tensors; shard all or none")
         if self.vet_group is not None:
             self.vet_group(group)
-        if self.base is not None:
-            self.base.add_param_group(group)
-            self._orient(group)
-        self.param_groups.append(group)
 
-    def _orient(self, group: dict[str, Any]) -> None:
-        if group.get("maximize") and self.sign < 0:
-            raise ValueError("base must not set maximize=True: the primal player minimises")
-        if "maximize" in self.defaults:
-            group["maximize"] = self.sign > 0
+    def _attach_bases(self, groups: list[dict[str, Any]]) -> None:
+        self.bases.attach(groups)
+        if self.base is not None:
+            self.defaults = self.base.defaults | self.defaults
+        if "betas" in self.defaults:  # OneCycleLR then expects them in every group, used or not
+            for group in groups:
+                group.setdefault("betas", self.defaults["betas"])
 
     def collect(self) -> None:
         """Put the trainable tensors in ``params``."""
         self.params, self._spans, self.constrained = Vector(), [], False
+        if self.toggled:
+            self.notice_thawed()
+            # With every tensor off from the start, the closure is what turns them on.
+            never = self._never_trainable
+            off = never if len(never) < sum(len(group["params"]) for group in self.param_groups) else ()
         for group in self.param_groups:
-            span = Vector([param for param in group["params"] if param.requires_grad])
+            if self.frozen:
+                span = Vector()
+            elif self.toggled:
+                span = Vector([param for param in group["params"] if param not in off] if off else group["params"])
+            else:
+                span = Vector([param for param in group["params"] if param.requires_grad])
             self._spans.append((group, span))
             self.params += span
             self.constrained |= group["constraint"] is not None
+
+    def notice_thawed(self) -> None:
+        if self._never_trainable:
+            self._never_trainable = {p for p in self._never_trainable if not p.requires_grad and p.grad is None}
 
     def parts(self, vector: Vector) -> list[Part]:
         """Split a vector that lines up with ``params`` by group, leaving out a gradient's gaps."""
@@ -98,6 +135,11 @@ class Grouped(Checkpointed):
             if pairs:
                 parts.append((group, Vector([p for p, _ in pairs]), Vector([entry for _, entry in pairs])))
         return parts
+
+    def with_unknown_buffers(self) -> list[str]:
+        """This player's role if it holds a network's parameters without the network, else nothing."""
+        bare = not self.module_buffers.modules and any(isinstance(param, nn.Parameter) for param in self.params)
+        return [self.role] * bare
 
     @property
     def penalized(self) -> bool:
@@ -113,8 +155,20 @@ class Grouped(Checkpointed):
 
 
 def _listed(role: str, params: Any) -> list[Any]:
-    if isinstance(params, (torch.nn.Module, set, dict, str)) or not isinstance(params, Iterable):
-        raise TypeError(f"{role} must be tensors or groups, such as model.parameters(); got {type(params)}")
+    if isinstance(params, (Tensor, nn.Module)):
+        return [params]
+    if isinstance(params, (set, dict, str)) or not isinstance(params, Iterable):
+        raise TypeError(f"{role} must be a module, tensors or groups; got {type(params)}")
     if not (listed := list(params)):
         raise ValueError(f"the {role} player is empty: it got no parameters, or a generator that was used up")
     return listed
+
+
+def _without_modules(params: Any) -> tuple[list[Any], list[nn.Module]]:
+    """A group's entries with each module replaced by its parameters, and those modules."""
+    entries = [params] if isinstance(params, (Tensor, nn.Module)) else params
+    if not isinstance(entries, Sequence):
+        return [], []
+    modules = [entry for entry in entries if isinstance(entry, nn.Module)]
+    tensors = [p for entry in entries for p in (entry.parameters() if isinstance(entry, nn.Module) else [entry])]
+    return list(dict.fromkeys(tensors)) if modules else tensors, modules

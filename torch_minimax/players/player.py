@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
 from ..constraints import Constraint
 from ..errors import NonFiniteError, UnsupportedError
@@ -16,6 +18,7 @@ from ..tensors.vector import PLAIN_TYPES, Gradient, Vector
 from .averaging import Average, Averaging, as_average
 from .base_optimizer import Factory, step_base
 from .groups import Params, Part
+from .layout import forget_layout, is_probe, lay_out_state
 from .undo import Undoable
 
 
@@ -25,7 +28,7 @@ class Player(Undoable, Averaging):
     It can be used alone, like any torch optimizer, and can face one.
 
     Args:
-        params: tensors, named parameters, or groups with their own ``lr`` and ``constraint``.
+        params: modules, tensors, named parameters, or groups with their own ``lr``, ``constraint`` and ``base``.
         lr: the step size.
         maximize: ascend the gradient. This makes it the dual player.
         constraint: a set, a penalty, or a function that projects one tensor.
@@ -41,6 +44,9 @@ class Player(Undoable, Averaging):
     tensor([1.0000, 0.2500])
     """
 
+    #: `.grad` is the gradient of a loss that this player minimises, even if it is the dual.
+    minimizes_grad = False
+
     def __init__(
         self,
         params: Params,
@@ -55,6 +61,7 @@ class Player(Undoable, Averaging):
         self.average, self.check_finite = as_average(average), check_finite
         #: Set by a pair, to say why `step` alone would be wrong.
         self.solo_refusal: str | None = None
+        self._warned_idle = False
         super().__init__(params, lr, maximize, constraint, base)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -63,20 +70,42 @@ class Player(Undoable, Averaging):
             raise UnsupportedError(self.solo_refusal)
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        self.begin()
-        gradient = Gradient.of([param.grad for param in self.params])
-        if self.check_finite and not self.is_finite(gradient):
-            raise NonFiniteError(self.role)
         with torch.no_grad():
+            if closure is None and is_probe(self):
+                lay_out_state([self], lambda: self.descend(self.read_grad()))
+                return None
+            self.toggled = False
+            self.begin()
+            gradient = self.read_grad(self.minimizes_grad)
+            if self.check_finite and not self.is_finite(gradient):
+                self.undo()
+                raise NonFiniteError(self.role, self.with_unknown_buffers())
+            self.warn_if_idle(gradient)
             self.descend(self.detach_from_grad(gradient))
             self.finish()
         return loss
+
+    def read_grad(self, of_own_loss: bool = False) -> Gradient:
+        """What ``.grad`` holds, as the objective's gradient."""
+        gradient = Gradient.of([param.grad for param in self.params])
+        return gradient.with_used(gradient.used().times(-1.0)) if of_own_loss and self.sign > 0 else gradient
+
+    def warn_if_idle(self, gradient: Gradient, cause: str = "a leftover .detach() or torch.no_grad()") -> None:
+        if len(gradient.unused) == len(gradient) and not (self._warned_idle or self.frozen):
+            self._warned_idle = True
+            if not any(param.requires_grad for param in self.params):
+                cause = "that none of its tensors has requires_grad=True"
+            warnings.warn(
+                f"the {self.role} player got no gradient, so it does not move. The likely cause is {cause}. "
+                f"If you mean it, set game.{self.role}.frozen = True",
+                stacklevel=2,
+            )
 
     def is_finite(self, gradient: Gradient) -> bool:
         return all_finite(gradient.used())
 
     def detach_from_grad(self, gradient: Gradient) -> Gradient:
-        """A gradient read from ``.grad``, made safe for the rule. Rules that keep it must copy it."""
+        """A gradient whose memory may be used again, made safe for the rule. Rules that keep it must copy it."""
         return gradient
 
     # The rest is what algorithms are written with. One step is begin(), moves, then finish() or undo().
@@ -84,15 +113,23 @@ class Player(Undoable, Averaging):
     def begin(self) -> None:
         if self._holding_average:
             raise RuntimeError("cannot step inside averaged(): the parameters hold the average")
-        self._start = None
+        if self.laid_out:
+            forget_layout(self)
+        self._forget_start()
         self.collect()
+        self.module_buffers.begin()
 
     def finish(self) -> None:
         """Nothing can fail any more: count the step and update the average."""
-        self._start = self._base_backup = None
+        self._forget_start()
+        self.module_buffers.finish()
         self.memory["steps"] += 1
         if self.average is not None:
             self.update_average()
+
+    def sit_out(self) -> None:
+        """End a step that the opponent took alone."""
+        self.module_buffers.finish()
 
     def descend(self, gradient: Vector, scale: float = 1.0) -> None:
         """One step of the rule in this player's favour, at ``scale`` times the step size, made feasible."""
@@ -111,14 +148,17 @@ class Player(Undoable, Averaging):
 
     def move(self, parts: list[Part], scale: float) -> None:
         """The rule before projection. Subclasses change this."""
-        if self.base is None:
-            for group, params, grads in parts:
+        by_base: dict[Optimizer, tuple[Vector, Vector]] = {}
+        for group, params, grads in parts:
+            if (base := self.bases.of(params)) is None:
                 torch._foreach_add_(params, grads, alpha=self.sign * scale * group["lr"])
-        elif parts:
-            grads = Vector([grad for _, _, group_grads in parts for grad in group_grads])
-            if self.sign > 0 and "maximize" not in self.defaults:
-                grads = grads.times(-1.0)
-            step_base(self.base, [param for _, params, _ in parts for param in params], grads, scale)
+            else:
+                all_params, all_grads = by_base.setdefault(base, (Vector(), Vector()))
+                all_params += params
+                all_grads += grads
+        for base, (params, grads) in by_base.items():
+            ascends_by_itself = self.sign < 0 or "maximize" in base.defaults
+            step_base(base, params, grads if ascends_by_itself else grads.times(-1.0), scale)
 
     def push(self, target: Vector, gradient: Vector, scale: float = 1.0) -> Vector:
         """A plain step on ``target`` in place, with each group's step size and no projection."""

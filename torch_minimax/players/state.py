@@ -14,6 +14,9 @@ from .groups import Grouped
 class Stateful(Grouped):
     """The part of a player that keeps named tensors for each parameter. They are saved and loaded with it."""
 
+    #: Whether the state of the player, and of each of its bases, is only a layout; see `layout.py`.
+    laid_out: Sequence[bool] = ()
+
     def buffer(self, name: str, params: Vector | None = None, *, zeros: bool = False, wide: bool = False) -> Vector:
         """The state tensors ``name``. New ones start at the parameter or at zero; ``wide`` is float32 or more."""
         params = self.params if params is None else params

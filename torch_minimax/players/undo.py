@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
 from ..tensors.vector import Vector
 from .state import Stateful
@@ -16,34 +17,43 @@ class Undoable(Stateful):
     """The part of a player that returns from a look-ahead, or from a step that failed."""
 
     def __init__(self, *args: Any) -> None:
+        #: The parameters hold a look-ahead point, not an iterate.
+        self.looking_ahead = False
         self._scratch: dict[Tensor, Tensor] = {}
         self._start: Vector | None = None
-        self._base_backup: dict[Tensor, Any] | None = None
+        self._base_backup: list[tuple[Optimizer, dict[Tensor, Any]]] = []
         super().__init__(*args)
 
-    def save(self) -> Vector:
-        """The point where this step began. Call it before a move that may have to be undone."""
+    def save(self, look_ahead: bool = True) -> Vector:
+        """The point where this step began. Call it before a move that may have to be undone.
+
+        Passes from now until :meth:`restore` count as look-aheads, unless ``look_ahead`` is false.
+        """
         if self._start is None:
-            self._start = self.scratch(self.params).copy_(self.params)
+            self._start, self.looking_ahead = self.scratch(self.params).copy_(self.params), look_ahead
         return self._start
 
     def save_base(self) -> None:
-        """Make :meth:`undo` cover the base optimizer's state too, at the cost of copying it."""
-        if self.base is not None:
-            self._base_backup = {param: copy.deepcopy(state) for param, state in self.base.state.items()}
+        """Make :meth:`undo` cover the base optimizers' state too, at the cost of copying it."""
+        self._base_backup = [(base, {p: copy.deepcopy(own) for p, own in base.state.items()}) for base in self.bases]
 
     def restore(self) -> None:
         if self._start is not None:
             self.params.copy_(self._start)
+        self.looking_ahead = False
 
     def undo(self) -> None:
         self.restore()
-        if self.base is not None and self._base_backup is not None:
-            self.base.state.clear()
-            self.base.state.update(self._base_backup)
+        self.module_buffers.undo()
+        for base, state in self._base_backup:
+            base.state.clear()
+            base.state.update(state)
         if self.memory["steps"] == 0:
             self.state.clear()
-        self._start = self._base_backup = None
+        self._forget_start()
+
+    def _forget_start(self) -> None:
+        self._start, self._base_backup, self.looking_ahead = None, [], False
 
     def scratch(self, params: Vector) -> Vector:
         """Reused storage, the size of ``params``, that is not part of the state."""

@@ -1,6 +1,6 @@
 """Communication between ranks.
 
-Pairs differentiate with ``torch.autograd.grad``, which DistributedDataParallel's reducer never sees.
+A pair's own passes use ``torch.autograd.grad``, which DistributedDataParallel's reducer never sees.
 Averaging here instead lets a step take any number of passes, each for one player or both.
 """
 
@@ -8,20 +8,26 @@ from __future__ import annotations
 
 import sys
 from collections import defaultdict
+from collections.abc import Collection
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .private import fully_sharded_modules, is_flattened
 from .vector import Gradient, Vector
 
 _AVAILABLE = dist.is_available()
 
 
+def in_process_group() -> bool:
+    return _AVAILABLE and dist.is_initialized()
+
+
 def process_group(setting: Any) -> Any:
     """The group that ``distributed=setting`` selects, or None when there is nobody to talk to."""
-    if setting is False or not (_AVAILABLE and dist.is_initialized()):
+    if setting is False or not in_process_group():
         return None
     group = dist.group.WORLD if setting is True else setting
     return group if dist.get_world_size(group) > 1 else None
@@ -38,12 +44,8 @@ def local_part(tensor: Tensor) -> Tensor:
 
 def reshard() -> None:
     """Drop FSDP's gathered copies. After a forward with no backward they stay, and would hide a write to the shards."""
-    from torch.distributed._composable_state import _module_state_mapping
-    from torch.distributed.fsdp import FSDPModule
-
-    for module in list(_module_state_mapping):
-        if isinstance(module, FSDPModule):
-            module.reshard()
+    for module in fully_sharded_modules():
+        module.reshard()
 
 
 def mean_over_ranks(tensors: list[Tensor], group: Any) -> list[Tensor]:
@@ -61,10 +63,15 @@ def mean_over_ranks(tensors: list[Tensor], group: Any) -> list[Tensor]:
     return means
 
 
-def mean_gradient(gradient: Gradient, params: Vector, group: Any) -> Gradient:
-    """Average a gradient over ranks. A parameter stays unused only if no rank used it."""
+def mean_gradient(gradient: Gradient, params: Vector, group: Any, averaged: Collection[Tensor] = ()) -> Gradient:
+    """Average a gradient over ranks, but for the parameters in ``averaged``.
+
+    A parameter stays unused only if no rank used it.
+    """
     # FSDP has already averaged the gradients of its own parameters.
-    shared = [i for i, param in enumerate(params) if not is_sharded(param)]
+    shared = [
+        i for i, param in enumerate(params) if not (param in averaged or is_sharded(param) or is_flattened(param))
+    ]
     if not shared:
         return gradient
     dense = gradient.filled(params)
