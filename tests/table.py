@@ -14,7 +14,7 @@ FIXTURES = Path(__file__).parent / "fixtures"
 ROOT = FIXTURES.parents[1]
 # Weakly coupled, so that every method's class of problems includes it.
 CONSTANTS = tm.Constants(mu_x=1, L_x=3, mu_y=0.5, L_y=2, L_xy=0.3)
-FEATURES = ("base", "entropy", "penalty", "clipping", "scheduler", "sharding", "solo")
+FEATURES = ("base", "entropy", "penalty", "clipping", "scheduler", "sharding", "solo", "extrapolate")
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,8 @@ class Row:
         return feature in self.features.split()
 
 
-def lookahead(primal, dual, **options):
-    return tm.Lookahead(tm.GDA(primal, dual, **options), k=3)
+def lookahead(primal, dual, inner=tm.GDA, **options):
+    return tm.Lookahead(inner(primal, dual, **options), k=3)
 
 
 ALL = "base entropy penalty clipping scheduler sharding"
@@ -60,16 +60,26 @@ TABLE = [
     stepped("SmoothedAGDA", partial(tm.SmoothedAGDA, p=1.0, beta=0.5), f"{ALL} solo", 2, (2, 0)),
     stepped("EGDA", partial(tm.EGDA, beta=0.1, tau=0.5), ALL, 3, (0, 3), steps=350),
     stepped("EGDA-linear", partial(tm.EGDA, linear_dual=True), f"{ALL} solo", 1, (0, 0), steps=350),
-    stepped("ExtraGradient", tm.ExtraGradient, ALL, 2, (1, 1), bilinear=True),
-    Row("ExtraGradientPlus", tm.ExtraGradientPlus, ALL, 2, (1, 1), 450, bilinear=True, defaults={"lr": 0.12}),
+    stepped("ExtraGradient", tm.ExtraGradient, f"{ALL} extrapolate", 2, (1, 1), bilinear=True),
+    Row(
+        "ExtraGradientPlus",
+        tm.ExtraGradientPlus,
+        f"{ALL} extrapolate",
+        2,
+        (1, 1),
+        450,
+        bilinear=True,
+        defaults={"lr": 0.12},
+    ),
     stepped("OptimisticGDA", tm.OptimisticGDA, f"{ALL} solo", 1, (1, 1), bilinear=True),
     stepped("ReflectedGDA", tm.ReflectedGDA, f"base {PLAIN}", 1, (2, 2), bilinear=True),
     stepped("DualExtrapolation", tm.DualExtrapolation, PLAIN, 2, (2, 2), bilinear=True),
     stepped("DualExtrapolation-weighted", partial(tm.DualExtrapolation, mu=0.5), PLAIN, 2, (2, 2), steps=250),
     stepped("ExtraAnchoredGradient", tm.ExtraAnchoredGradient, PLAIN, 2, (2, 2), 1500, 3e-2, True),
-    stepped("FastExtraGradient", tm.FastExtraGradient, PLAIN, 2, (2, 2), 1500, 3e-2, True),
+    stepped("FastExtraGradient", tm.FastExtraGradient, f"{PLAIN} extrapolate", 2, (2, 2), 1500, 3e-2, True),
     stepped("Lookahead", lookahead, ALL, 1, (1, 1), steps=400),
-    informed("MirrorProx", tm.MirrorProx, DERIVED, 2, (1, 1)),
+    stepped("Lookahead-extragradient", partial(lookahead, inner=tm.ExtraGradient), f"{ALL} extrapolate", 2, steps=500),
+    informed("MirrorProx", tm.MirrorProx, f"{DERIVED} extrapolate", 2, (1, 1)),
     informed("PrimalDualHybridGradient", tm.PrimalDualHybridGradient, DERIVED, 2, (1, 2)),
     informed("LiftedPrimalDual", tm.LiftedPrimalDual, DERIVED, 2, (3, 3)),
     Row("CoinBetting", tm.CoinBetting, "entropy clipping solo", 1, (3, 3), 2000, 0.35),

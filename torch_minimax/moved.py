@@ -18,7 +18,7 @@ MOVED = {
     "constraints.threat": ["robust.threat"],
     "distributed": ["tensors.ranks"],
     "estimation": ["diagnostics.estimation"],
-    "gradients": ["pair.oracle"],
+    "gradients": ["pair.oracle", "pair.passes"],
     "players": ["robust.perturbation"],
     "players.perturbation": ["robust.perturbation"],
     "screening": ["tensors.screening"],

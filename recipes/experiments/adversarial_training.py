@@ -49,6 +49,7 @@ class RobustClassifier(ImageGame):
             game: tm.Pair = tm.AdversarialGDA(weights, adversary, config.lr, settings.dual_steps, base=adam)
         else:  # the adversary answers in prepare_batch, so the dual is an idle placeholder
             game = tm.GDA(weights, torch.zeros((), device=self.device), config.lr, base=adam, dual_base=None)
+            game.dual.frozen = True
         steps, peak = self.trainer.estimated_stepping_batches, config.lr_peak
         schedule = torch.optim.lr_scheduler.LambdaLR(game, [lambda k: triangle((k + 0.5) / steps, peak), lambda k: 1.0])
         return {"optimizer": game, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}

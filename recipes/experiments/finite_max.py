@@ -38,6 +38,7 @@ class FiniteMax(ImageGame):
         game = method.with_settings(dual_base=None).pair(
             self.model.parameters(), [self.weights], {"lr": config.lr, "dual_lr": config.dual_lr}, **options
         )
+        game.dual.frozen = method.name == "hard_max"  # which has no use for the weights
         if method.refuses("scheduler"):
             return game
         drop = config.lr_drop_at * self.trainer.estimated_stepping_batches

@@ -102,7 +102,7 @@ def test_frozen_and_unused_parameters_are_skipped(row):
         before = sometimes.item()
         game.step(lambda: model() + frozen + ((sometimes - 1) ** 2 if step % 2 else 0))
         assert (frozen.item(), unused.item(), idle.item()) == (3.3, 4.4, 5.5)
-        assert step % 2 or sometimes.item() == before or row.name == "Lookahead"  # which pulls on its own
+        assert step % 2 or sometimes.item() == before or "Lookahead" in row.name  # which pulls on its own
         assert model.point()[0].abs().max() <= 0.7
     assert sometimes.item() != 0.1 or row.name == "Auto"  # which assumes one objective throughout
 
@@ -123,12 +123,7 @@ def test_bad_closures(row):
     model, game = played(row, 1)
     before = model.snapshot()
 
-    def calls_backward():
-        (value := model()).backward()
-        return value
-
     for closure, error, message in [
-        (calls_backward, RuntimeError, "Remove that call"),
         (lambda: model.x[0] * 2, ValueError, "objective must be a scalar"),
         (lambda: (model(), model.y[0]), ValueError, "dual loss must be a scalar"),
         (lambda: model().item(), TypeError, "closure must return"),
@@ -144,7 +139,7 @@ def test_bad_closures(row):
 def test_bad_arguments_are_named(row):
     x, y = scalars(1, 2)
     cases = [([x], [x], {}, "both players"), ([], [y], {}, "primal"), ([x], iter([]), {}, "dual")]
-    cases += [(torch.nn.Linear(1, 1), [y], {}, "primal"), ([x], [y], {"dual_constraint": 3}, "dual_constraint")]
+    cases += [({x}, [y], {}, "primal"), ([x], [y], {"dual_constraint": 3}, "dual_constraint")]
     cases += [([x], [y], {"average": 1.5}, "average"), ([x], [y], {"momentum": 0.9}, "momentum")]
     cases += [([{"params": [x], "lr": -1}], [y], {}, "lr")]
     if "lr" in row.defaults:

@@ -7,6 +7,7 @@ import traceback
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -189,6 +190,115 @@ def perturbations(_):
         assert_ranks_agree(found)
 
 
+def ddp_reducer(row):
+    """With closures that call backward, DDP averages its own parameters and the pair only the others."""
+    from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
+
+    model, extra, hooked = Game(box=0.7), torch.zeros(1).double().requires_grad_(), []
+    options = {key: value for key, value in options_for(row).items() if key != "box"}
+    wrapped = DDP(model, gradient_as_bucket_view=True)
+    wrapped.register_comm_hook(None, lambda _, bucket: hooked.append(1) or allreduce_hook(None, bucket))
+    game = model.pair(row, **options)
+
+    def loss(sign, batch):
+        (value := sign * wrapped(batch)).backward()
+        return value
+
+    first, second = mine(BATCH).chunk(2)
+    game.step(partial(loss, 1, mine(BATCH)))
+    with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as all_reduce:
+        game.step([partial(loss, 1, first), partial(loss, 1, second)])
+        game.step(primal=partial(loss, 1, mine(BATCH)), dual=partial(loss, -1, mine(BATCH)))
+    own = [call.args[0].numel() for call in all_reduce.call_args_list if not call.kwargs.get("async_op")]
+    assert len(hooked) == game.grad_evals and set(own) == {1}  # just the losses
+    with wrapped.no_sync():
+        game.step(partial(loss, 1, mine(BATCH)))
+    torch.testing.assert_close(model.snapshot(), alone(row, 4, **options_for(row)))
+    assert_ranks_agree(torch.cat([model.snapshot(), torch.stack(game.losses)]))
+    game.add_param_group({"params": [extra], "player": "dual"})
+    game.step(lambda: (wrapped(mine(BATCH)) + dist.get_rank() * extra.sum() - extra @ extra).backward())
+    assert_ranks_agree(extra)
+    assert extra.item() != 0
+
+
+def distributed_checkpoint(row):
+    """Through files, into a fresh pair that has no state yet."""
+    import torch.distributed.checkpoint as dcp
+    from torch.distributed.checkpoint.state_dict import (
+        StateDictOptions,
+        get_optimizer_state_dict,
+        set_optimizer_state_dict,
+    )
+
+    def fresh():
+        model = Game(box=0.7)
+        if row.has("sharding"):
+            sharded(model)
+        game = model.pair(row, average="uniform", **with_adam(row))
+        return model, game, lambda: model(mine(BATCH))
+
+    whole, whole_game, f = fresh()
+    play(whole_game, f, 5)
+    for stop, full in ((0, False), (3, False), (3, True))[: 3 if row.has("sharding") else 2]:
+        first, first_game, f = fresh()
+        play(first_game, f, stop)
+        options = StateDictOptions(full_state_dict=full)
+        state = get_optimizer_state_dict(first, first_game, options=options)
+        model, game, g = fresh()
+        model.load_state_dict(first.state_dict())
+        if not full:
+            dcp.save(state, checkpoint_id=(place := Path(sys.argv[1], f"{row.name}-{stop}")))
+            dcp.load(state := get_optimizer_state_dict(model, game), checkpoint_id=place)
+        set_optimizer_state_dict(model, game, state, options=options)
+        for resumed, resumed_game, closure in ((model, game, g), (first, first_game, f)):
+            play(resumed_game, closure, 5 - stop)
+            assert_same((weights(resumed), resumed_game.grad_evals), (weights(whole), whole_game.grad_evals))
+            with resumed_game.averaged(), whole_game.averaged():
+                assert_same(weights(resumed), weights(whole))
+
+
+def fsdp1(row):
+    from torch.distributed.fsdp import FullyShardedDataParallel
+
+    for original in (True, False):
+        G, D, _, noise = gan(False)
+        G, D = (FullyShardedDataParallel(m, device_id=torch.device("cpu"), use_orig_params=original) for m in (G, D))
+        with pytest.raises(tm.UnsupportedError, match="FSDP"):
+            row(G.parameters(), D.parameters()).step(lambda: D(G(noise)).mean())
+
+
+def fsdp1_on_grad(row):
+    """An elementwise step on `.grad` needs no whole tensor."""
+    from torch.distributed.fsdp import FullyShardedDataParallel
+
+    model = Game()
+    wrapped = FullyShardedDataParallel(model, device_id=torch.device("cpu"), use_orig_params=True)
+    game = model.pair(row)
+    for _ in range(2):
+        game.zero_grad()
+        wrapped(mine(BATCH)).backward()
+        game.step()
+    with FullyShardedDataParallel.summon_full_params(wrapped):
+        torch.testing.assert_close(model.snapshot(), alone(row, 2))
+
+
+def starts_apart(row):
+    model, game = played(row, 0)
+    for param in model.parameters():
+        param.data += dist.get_rank()
+    play(game, lambda: model(mine(BATCH)), 2)
+    torch.testing.assert_close(model.snapshot(), alone(row, 2))
+
+
+def without_a_closure(row):
+    model, game = played(row, 0)
+    for half in (game.extrapolate, game.step)[not row.has("extrapolate") :] * 2:
+        game.zero_grad()
+        model(mine(BATCH)).backward()
+        half()
+    torch.testing.assert_close(model.snapshot(), alone(row, 2))
+
+
 SINGLE_LOOP = [row for row in TABLE if row.calls]
 CASES = {
     f"{check.__name__}-{row.name}": partial(check, row)
@@ -196,6 +306,12 @@ CASES = {
         (ddp, TABLE),
         (ddp_unused_on_one_rank, TABLE),
         (ddp_gan, SINGLE_LOOP),
+        (ddp_reducer, TABLE),
+        (starts_apart, TABLE),
+        (without_a_closure, [row for row in TABLE if row.has("extrapolate") or played(row, 0)[1].simultaneous]),
+        (distributed_checkpoint, [row for row in TABLE if row.name != "CoinBetting-restarted"]),
+        (fsdp1, TABLE),
+        (fsdp1_on_grad, TABLE[:1]),
         (fsdp, TABLE),
         (fsdp_gan, [row for row in SINGLE_LOOP if row.has("sharding")]),
         (perturbations, TABLE[:1]),

@@ -3,13 +3,13 @@
 from typing_extensions import Unpack
 
 from ..errors import number
-from ..pair import Options, Oracle, Pair
+from ..pair import Extrapolating, Options, Oracle
 from ..players import Player
-from ..players.player import Params
-from ..tensors.vector import Vector
+from ..players.groups import Params
+from ..tensors.vector import Gradient, Vector
 
 
-class _Anchored(Pair):
+class _Anchored(Extrapolating):
     """With anchor weight b and two factors s and r from ``_weights``::
 
     c = z + b·(z₀ − z)      G = F(z) + the last proximal step's subgradient
@@ -22,20 +22,22 @@ class _Anchored(Pair):
     def _weights(self) -> tuple[float, float, float]:
         raise NotImplementedError
 
-    def _step(self, oracle: Oracle) -> None:
+    def _look_ahead(self, gradients: list[Gradient]) -> None:
         pull, reach, recoil = self._weights()
-        anchors = [player.buffer("anchor") for player in self.players]
-        directions = []
-        for player, anchor, gradient in zip(self.players, anchors, oracle.both()):
+        self._directions = []
+        for player, gradient in zip(self.players, gradients):
+            anchor = player.buffer("anchor")
             direction = gradient.plus(player.buffer("normal", zeros=True)) if player.constrained else gradient
             player.save()
             player.push(player.params.lerp_(anchor, pull), direction, reach)
-            directions.append(direction if recoil else Vector())
-        del gradient, direction  # so that they are not held during the next pass
-        for player, anchor, direction, gradient in zip(self.players, anchors, directions, oracle.both()):
-            player.params.set_lerp_(player.save(), anchor, pull)
+            self._directions.append(direction if recoil else Vector())
+
+    def _update(self, gradients: list[Gradient]) -> None:
+        pull, _, recoil = self._weights()
+        for player, gradient in zip(self.players, gradients):
+            player.params.set_lerp_(player.save(), player.buffer("anchor"), pull)
             if recoil:
-                player.push(player.params, direction, recoil)
+                player.push(player.params, self._directions.pop(0), recoil)
             _forward_backward(player, gradient)
 
 
@@ -60,6 +62,8 @@ class ExtraAnchoredGradient(_Anchored):
 
     Reference: Kovalev and Gasnikov (2022), Algorithm 3; Yoon and Ryu (2021).
     """
+
+    extrapolates = False  # because of the first step's third pass
 
     def _weights(self) -> tuple[float, float, float]:
         return 2 / (self.steps + 3), 1.0, 0.0

@@ -16,7 +16,7 @@ from ..flat.game import inverse, length
 from ..flat.pair import State
 from ..flat.probing import probe_steps
 from ..pair import Options
-from ..players.player import Params
+from ..players.groups import Params
 
 _FIRST_PATIENCE = 30
 _LEAST_DAMPING, _DAMPING_AFTER_FAILURE = 1e-14, 1e-8

@@ -10,7 +10,7 @@ from ..flat import FlatGame, NestedPair, Point, Regularized, Swapped, balanced
 from ..flat.inner import Iterates, alternating, extragradient, optimistic, run_until
 from ..flat.pair import State
 from ..pair import Options
-from ..players.player import Params
+from ..players.groups import Params
 
 
 class Catalyst(NestedPair):

@@ -8,7 +8,7 @@ from typing_extensions import Unpack
 
 from ..pair import Options
 from ..players import CoinBettingPlayer
-from ..players.player import Params
+from ..players.groups import Params
 from .gda import GDA
 
 

@@ -8,7 +8,7 @@ from typing_extensions import Unpack
 from ..errors import UnsupportedError, choice, number
 from ..pair import Options, Oracle, Pair
 from ..players import DampedPlayer
-from ..players.player import Params
+from ..players.groups import Params
 from ..tensors.vector import Gradient, Vector
 
 
@@ -58,7 +58,7 @@ class EGDA(Pair):
         self.solo = self.simultaneous = linear_dual
         self.dual_rule = partial(DampedPlayer, tau=tau)
         super().__init__(primal, dual, lr, dual_lr, **options)
-        if step_rule == "theorem" and (linear_dual or self.dual.base or self.dual.penalized or self.sharded):
+        if step_rule == "theorem" and (linear_dual or self.dual.bases or self.dual.penalized or self.sharded):
             raise UnsupportedError("step_rule='theorem' excludes linear_dual, a dual base or penalty, and FSDP")
 
     def _step(self, oracle: Oracle) -> None:
@@ -79,7 +79,9 @@ class EGDA(Pair):
         y.copy_(prediction)
         at_prediction = oracle.dual()
         y.copy_(previous)
-        difference = at_prediction.filled(y).plus(oracle.dual().filled(y), -1.0)
+        at_previous = oracle.dual()
+        difference = at_prediction.filled(y).plus(at_previous.filled(y), -1.0)
+        del at_previous
         share = self._theorem_share(difference, at_prediction) if self.step_rule == "theorem" else None
         prediction = difference.mul_(self.beta).add_(start)
         gradient = at_prediction

@@ -3,11 +3,12 @@
 from typing_extensions import Unpack
 
 from ..errors import number
-from ..pair import Options, Oracle, Pair
-from ..players.player import Params
+from ..pair import Extrapolating, Options, Oracle, Pair
+from ..players.groups import Params
+from ..tensors.vector import Gradient
 
 
-class ExtraGradient(Pair):
+class ExtraGradient(Extrapolating):
     """Look ahead, then step with the gradient found there: ``z ← P(z − lr·F(P(z − lr·F(z))))``.
 
     Two closure calls a step; converges on monotone games for ``lr < 1/L``. Over Adam the moments advance
@@ -27,12 +28,13 @@ class ExtraGradient(Pair):
 
     lookahead = 1.0
 
-    def _step(self, oracle: Oracle) -> None:
-        for player, gradient in zip(self.players, oracle.both()):
+    def _look_ahead(self, gradients: list[Gradient]) -> None:
+        for player, gradient in zip(self.players, gradients):
             player.save()
             player.descend(gradient, self.lookahead)
-        del gradient  # so that it is not held during the next pass
-        for player, gradient in zip(self.players, oracle.both()):
+
+    def _update(self, gradients: list[Gradient]) -> None:
+        for player, gradient in zip(self.players, gradients):
             player.restore()
             player.descend(gradient)
 

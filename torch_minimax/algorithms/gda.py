@@ -7,7 +7,7 @@ from typing_extensions import Unpack
 from ..errors import count
 from ..pair import Options, Oracle, Pair
 from ..players import OptimisticPlayer, SmoothedPlayer
-from ..players.player import Params
+from ..players.groups import Params
 
 
 class GDA(Pair):

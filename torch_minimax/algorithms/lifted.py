@@ -7,7 +7,7 @@ from typing_extensions import Unpack
 from ..constants import Constants, Moduli
 from ..errors import number
 from ..pair import Options, Oracle, Pair
-from ..players.player import Params
+from ..players.groups import Params
 
 
 class LiftedPrimalDual(Pair):

@@ -5,11 +5,12 @@ import math
 from typing_extensions import Unpack
 
 from ..constants import Constants, Moduli
-from ..pair import Options, Oracle, Pair
-from ..players.player import Params
+from ..pair import Extrapolating, Options
+from ..players.groups import Params
+from ..tensors.vector import Gradient
 
 
-class MirrorProx(Pair):
+class MirrorProx(Extrapolating):
     """Extragradient in the norm that the players' strong convexity defines.
 
     With ``λ = Lx/μx + Lxy/√(μx μy) + Ly/μy`` and μ taken per player::
@@ -37,11 +38,12 @@ class MirrorProx(Pair):
         self.condition = L[0] / self.mu[0] + coupling / math.sqrt(self.mu[0] * self.mu[1]) + L[1] / self.mu[1]
         super().__init__(primal, dual, 1.0, **options)
 
-    def _step(self, oracle: Oracle) -> None:
-        for player, mu, gradient in zip(self.players, self.mu, oracle.both()):
+    def _look_ahead(self, gradients: list[Gradient]) -> None:
+        for player, mu, gradient in zip(self.players, self.mu, gradients):
             player.save()
             player.descend(gradient, 1 / (self.condition * mu))
-        del gradient  # so that it is not held during the next pass
-        for player, mu, gradient in zip(self.players, self.mu, oracle.both()):
+
+    def _update(self, gradients: list[Gradient]) -> None:
+        for player, mu, gradient in zip(self.players, self.mu, gradients):
             player.params.lerp_(player.save(), self.condition / (self.condition + 1))
             player.descend(gradient, 1 / ((self.condition + 1) * mu))

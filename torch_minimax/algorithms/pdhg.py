@@ -6,7 +6,7 @@ from typing_extensions import Unpack
 
 from ..constants import Constants, Moduli
 from ..pair import Options, Oracle, Pair
-from ..players.player import Params
+from ..players.groups import Params
 
 
 class PrimalDualHybridGradient(Pair):

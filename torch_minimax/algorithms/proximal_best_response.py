@@ -11,7 +11,7 @@ from ..flat import FlatGame, NestedPair, Point, Regularized, Steps, balanced
 from ..flat.inner import Iterates, run_until
 from ..flat.pair import State
 from ..pair import Options
-from ..players.player import Params
+from ..players.groups import Params
 from .best_response import sweep
 
 

@@ -16,8 +16,8 @@ from ..errors import UnsupportedError, count, number
 from ..flat import Regularized
 from ..flat.game import PairGame, Point, length
 from ..flat.pair import State
-from ..pair import Pair
-from ..pair.oracle import Closure, Oracle
+from ..pair import Closure, Oracle, Pair
+from ..pair.graphs import GraphWatch
 from ..tensors.ranks import mean_over_ranks
 
 
@@ -34,20 +34,25 @@ def inspecting(pair: Pair, closure: Closure) -> Iterator[PairGame]:
     if pair.sharded or pair.dual.local:
         raise UnsupportedError("diagnostics need whole players: not sharded parameters, nor a PerturbationPlayer")
     for player in pair.players:
+        player.toggled = False
         player.collect()
     params = [*pair.primal.params, *pair.dual.params]
     values, grads = [param.detach().clone() for param in params], [param.grad for param in params]
     evals, clipping, dense = pair.grad_evals, (pair.max_grad_norm, pair.max_grad_value), pair.dense
     pair.clear_grads()
     pair.clip_gradients()
-    pair.dense = True
+    pair.dense, graphs, pair.graphs = True, pair.graphs, GraphWatch()
+    pair.graphs.open(pair.players)
     with torch.no_grad():
+        marks = [player.module_buffers.snapshot() for player in pair.players]
         try:
             yield PairGame(Oracle(pair, (closure,), None))
         finally:
             for param, value, grad in zip(params, values, grads):
                 param.copy_(value).grad = grad
-            pair.primal.memory["grad_evals"], pair.dense = evals, dense
+            for snapshot in marks:
+                snapshot.put_back()
+            pair.primal.memory["grad_evals"], pair.dense, pair.graphs = evals, dense, graphs
             pair.clip_gradients(*clipping)
 
 
@@ -104,6 +109,7 @@ def _loss(flat: PairGame, closure: Closure, point: Point, side: int) -> float:
     flat.load(point)
     with torch.enable_grad():
         output: Any = closure()
+    flat.oracle.pair.clear_grads()  # it may have called backward
     value = output[side] if isinstance(output, (tuple, list)) else -output if side else output
     ranks = flat.oracle.group
     total = float(value.detach() if ranks is None else mean_over_ranks([value.detach()], ranks)[0])

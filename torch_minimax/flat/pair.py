@@ -9,7 +9,7 @@ from typing_extensions import Unpack
 from ..constants import UNKNOWN, Constants, Moduli
 from ..errors import choice
 from ..pair import Options, Oracle, Pair
-from ..players.player import Params
+from ..players.groups import Params
 from .game import FlatGame, PairGame, Point
 
 _PREFIX = "flat_"
@@ -43,7 +43,8 @@ class FlatPair(Pair):
         for player in self.players:
             player.save()
         memory = self.primal.memory
-        layout = [param.requires_grad for group in self.param_groups for param in group["params"]]
+        moving = {*self.primal.params, *self.dual.params}
+        layout = [param in moving for group in self.param_groups for param in group["params"]]
         state = self.flat_state() if memory.get("layout", layout) == layout else State()
         game = PairGame(oracle, self.moduli)
         self._advance(game, state)

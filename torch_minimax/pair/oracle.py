@@ -1,28 +1,29 @@
-"""Turning the user's closure into gradients that are ready to use."""
+"""Where an algorithm gets its gradients, whatever form the user gave them in."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+import weakref
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-import torch
 from torch import Tensor
 
-from ..errors import NonFiniteError
+from ..errors import NonFiniteError, UnsupportedError
 from ..players import Player
-from ..tensors.ranks import mean_gradient, mean_over_ranks, process_group, reshard, true_on_all_ranks
+from ..players.module_buffers import Snapshot
+from ..tensors.ranks import mean_gradient, mean_over_ranks, process_group, true_on_all_ranks
 from ..tensors.screening import clipped, gradient_norm
 from ..tensors.vector import Gradient, Vector
+from .core import TwoPlayers
+from .passes import Closure, Pass, Passes
 
-if TYPE_CHECKING:
-    from .base import Pair
 
-Closure = Callable[[], Tensor | Sequence[Tensor]]
+class NothingToStepOn(Exception):
+    """The closures returned None."""
 
-_CALLED_BACKWARD = (
-    "the closure called backward(). Remove that call and return the objective: "
-    "the pair differentiates it for whichever player needs it"
-)
+
+class AwaitingGradients(Exception):
+    """``.grad`` has been used, and the user has to make the next pass."""
 
 
 class Oracle:
@@ -30,15 +31,35 @@ class Oracle:
 
     Both players get the gradient of the objective: the dual's points uphill. On its way here a gradient
     has been averaged over micro-batches and ranks, unscaled, checked and clipped.
+
+    Args:
+        closures: the game's closure for each micro-batch, or those of each player. With none, ``.grad`` is read.
     """
 
-    def __init__(self, pair: Pair, closures: Sequence[Closure], scaler: Any) -> None:
-        self.pair, self.closures, self.scaler = pair, closures, scaler
-        self.group = process_group(pair.distributed)
-        #: What the closure first returned, detached.
+    def __init__(
+        self, pair: TwoPlayers, closures: Sequence[Closure] | Mapping[Player, Sequence[Closure]], scaler: Any
+    ) -> None:
+        self.pair, self.group = pair, process_group(pair.distributed)
+        #: What the closure first returned, detached; the primal's, if each player has its own.
         self.value: Tensor | None = None
+        #: Each player's latest loss at a real iterate, by role.
+        self.losses: dict[str, Tensor | None] = {}
         #: Positions in each player's ``params`` that no pass has reached. Kept for dense methods only.
         self.never_used: dict[Player, frozenset[int]] = {}
+        #: The step stopped after its look-ahead and is now going on.
+        self.resumed = False
+        self._marked: set[Player | None] = set()
+        self._borrowed: list[weakref.ref[Gradient]] = []
+        self._marks: list[Snapshot] = []
+        self.use(closures, scaler)
+
+    def use(self, closures: Sequence[Closure] | Mapping[Player, Sequence[Closure]], scaler: Any) -> None:
+        self.closures, self.scaler, self._grad_was_read = closures, scaler, False
+        if isinstance(closures, dict):
+            one_pass = sum(map(len, closures.values())) == 1
+        else:
+            one_pass = len(closures) == 1 and (self.pair.simultaneous or self.resumed)
+        self._passes = Passes(self.pair, scaler, self.group, one_pass)
 
     def primal(self) -> Gradient:
         return self._evaluate((self.pair.primal,))[0]
@@ -54,86 +75,113 @@ class Oracle:
 
     def _evaluate(self, players: Sequence[Player]) -> list[Gradient]:
         if not self.closures:
-            return [self._screened(p, p.detach_from_grad(Gradient.of([t.grad for t in p.params]))) for p in players]
-        value, gradients = self._one_pass(self.closures[0], players)
-        if len(self.closures) > 1 or self.scaler is not None or self.group is not None:
-            value, gradients = self._combined(value, gradients, players)
-        if self.value is None:
-            self.value = value
-        return [self._screened(player, gradient) for player, gradient in zip(players, gradients)]
+            return self._from_grad(players)
+        if not isinstance(self.closures, dict):
+            return self._from_closures(self.closures, players, None, ())  # type: ignore[arg-type]
+        gradients = []
+        for position, player in enumerate(players, 1):
+            if player.frozen:
+                gradients.append(Gradient())
+            else:
+                gradients += self._from_closures(self.closures[player], (player,), player, players[position:])
+        return gradients
 
-    def _one_pass(self, closure: Closure, players: Sequence[Player]) -> tuple[Tensor, list[Gradient]]:
-        pair = self.pair
-        pair.primal.memory["grad_evals"] += 1
-        torch.clear_autocast_cache()
-        if pair.sharded:
-            reshard()
-        torch._C._set_grad_enabled(True)
+    def _from_grad(self, players: Sequence[Player]) -> list[Gradient]:
+        if self._grad_was_read:
+            self._secure_borrowed()
+            self._marks = self._snapshots()
+            raise AwaitingGradients
+        self._grad_was_read = True
+        self._erase_marks()
+        if not self.resumed:
+            self.losses = dict.fromkeys(player.role for player in players)
+        return self._screened(self._passes.read(players, False, (), take=False), players)
+
+    def _from_closures(
+        self, closures: Sequence[Closure], players: Sequence[Player], owner: Player | None, later: Sequence[Player]
+    ) -> list[Gradient]:
+        primal, dual = self.pair.players
+        # A method that never evaluates its iterate must still train BatchNorm, so a closure's first pass is real.
+        real = not (primal.looking_ahead or dual.looking_ahead) or not (self.resumed or owner in self._marked)
+        if real and not (len(players) == 1 and players[0].local):
+            self._marked.add(owner)
+        elif not self._marks:
+            self._marks = self._snapshots()
+        self.pair.graphs.note_moves()
         try:
-            output = closure()
-            if pair.clear_grads():
-                raise RuntimeError(_CALLED_BACKWARD)
-            if isinstance(output, (tuple, list)) and len(output) == 2:
-                first, second = _scalar(output[0], "primal loss"), _scalar(output[1], "dual loss")
-                if not (first.requires_grad or second.requires_grad):
-                    raise ValueError(_detached("neither loss depends on a"))
-                gradients = [
-                    Gradient.of(self._differentiate(first if p.sign < 0 else -second, p.params, p is not players[-1]))
-                    for p in players
-                ]
-                return first.detach(), gradients
-            value = _scalar(output, "objective")
-            if not value.requires_grad:
-                raise ValueError(_detached("the objective depends on no"))
-            if len(players) == 1:
-                return value.detach(), [Gradient.of(self._differentiate(value, players[0].params, False))]
-            x, y = players[0].params, players[1].params
-            grads = self._differentiate(value, x + y, False)
-            return value.detach(), [Gradient.of(grads[: len(x)]), Gradient.of(grads[len(x) :])]
+            found = self._mean_of_passes(closures, players, owner is not None, later)
         finally:
-            torch._C._set_grad_enabled(False)
+            self._erase_marks()
+        if found.values and (real or self.value is None):
+            values = found.values if self.group is None else mean_over_ranks(found.values, self.group)
+            self._record(values, players, owner, real)
+        return self._screened(found, players)
 
-    def _differentiate(self, loss: Tensor, params: list[Tensor], again: bool) -> Sequence[Tensor | None]:
-        if not (params and loss.requires_grad):
-            return [None] * len(params)
-        if torch._C._is_any_autocast_enabled() and torch.is_autocast_enabled(loss.device.type):
-            with torch.autocast(loss.device.type, enabled=False):
-                return self._differentiate(loss, params, again)
-        if self.scaler is not None:
-            loss = self.scaler.scale(loss)
-        if not self.pair.sharded:
-            found = torch.autograd.grad(loss, params, retain_graph=again, allow_unused=True)
-            return found if self.pair.primal.base is None and self.pair.dual.base is None else _unshared(found, params)
-        # FSDP computes with gathered copies and hands the shards their gradients only through `.grad`.
-        loss.backward(retain_graph=again)
-        grads = [param.grad for param in params]
-        self.pair.clear_grads()
-        return grads
+    def _snapshots(self) -> list[Snapshot]:
+        return [player.module_buffers.before_pass() for player in self.pair.players if player.module_buffers.slots]
 
-    def _combined(
-        self, value: Tensor, gradients: list[Gradient], players: Sequence[Player]
-    ) -> tuple[Tensor, list[Gradient]]:
-        for closure in self.closures[1:]:
-            more_value, more = self._one_pass(closure, players)
-            value = value + more_value
-            gradients = [_sum(total, part) for total, part in zip(gradients, more)]
-        value = value / len(self.closures)
-        divisor = len(self.closures) * (1.0 if self.scaler is None else self.scaler.get_scale())
-        if divisor != 1:
-            gradients = [gradient.with_used(gradient.used().times(1 / divisor)) for gradient in gradients]
-        if self.group is not None:
-            value = mean_over_ranks([value], self.group)[0] if self.value is None else value
-            gradients = [g if p.local else mean_gradient(g, p.params, self.group) for p, g in zip(players, gradients)]
-        return value, gradients
+    def _erase_marks(self) -> None:
+        while self._marks:
+            self._marks.pop().put_back()
 
-    def _screened(self, player: Player, gradient: Gradient) -> Gradient:
+    def _mean_of_passes(
+        self, closures: Sequence[Closure], players: Sequence[Player], own: bool, later: Sequence[Player]
+    ) -> Pass:
+        total, count = None, 0
+        for position, closure in enumerate(closures, 1):
+            self._secure_borrowed()
+            sharing = later if position == len(closures) else (*players, *later)
+            if (part := self._passes.run(closure, players, own, sharing)) is None:
+                if self.group is not None:
+                    raise UnsupportedError("a closure returned None, but one rank cannot skip a step that others take")
+                continue
+            total, count = part if total is None else _sum(total, part), count + 1
+            if total.borrowed and position < len(closures):
+                self._borrowed += map(weakref.ref, total.gradients)
+        if total is None:
+            raise NothingToStepOn
+        if count == 1:
+            return total
+        gradients = [gradient.with_used(gradient.used().times(1 / count)) for gradient in total.gradients]
+        return Pass([value / count for value in total.values], gradients, False, total.averaged)
+
+    def _secure_borrowed(self) -> None:
+        """Copy those gradients that someone still holds and that the next pass may overwrite."""
+        while self._borrowed:
+            if (gradient := self._borrowed.pop()()) is not None:
+                gradient[:] = gradient.with_used(gradient.used().clone())
+
+    def _record(self, values: list[Tensor], players: Sequence[Player], owner: Player | None, real: bool) -> None:
+        if self.value is None or (owner is self.pair.primal and "primal" not in self.losses):
+            self.value = values[0]
+        if real and owner is not None:
+            self.losses[owner.role] = values[0]
+        elif real:
+            for player in self.pair.players:
+                if player in players or player.role not in self.losses:
+                    self.losses[player.role] = values[0] if player.sign < 0 else (values[1:] or [-values[0]])[0]
+
+    def _screened(self, found: Pass, players: Sequence[Player]) -> list[Gradient]:
+        gradients = []
+        for player, gradient in zip(players, found.gradients):
+            if self.group is not None and not player.local:
+                gradient = mean_gradient(gradient, player.params, self.group, found.averaged)
+            player.warn_if_idle(gradient, _likely_cause(player, len(found.values)))
+            gradient = self._checked_and_clipped(player, gradient)
+            if found.borrowed:
+                gradient = player.detach_from_grad(gradient)
+                self._borrowed.append(weakref.ref(gradient))
+            gradients.append(gradient)
+        return gradients
+
+    def _checked_and_clipped(self, player: Player, gradient: Gradient) -> Gradient:
         pair = self.pair
         if pair.check_finite or self.scaler is not None:
             finite = player.is_finite(gradient)
             if self.group is not None and pair.sharded:
                 finite = true_on_all_ranks(finite, player.memory_device, self.group)
             if not finite:
-                raise NonFiniteError(player.role)
+                raise NonFiniteError(player.role, pair.primal.with_unknown_buffers() + pair.dual.with_unknown_buffers())
         if pair.grad_norms is not None and player.role not in pair.grad_norms:
             pair.grad_norms[player.role] = gradient_norm(gradient)
         if (pair.max_grad_norm is not None or pair.max_grad_value is not None) and not player.local:
@@ -152,36 +200,26 @@ class Oracle:
                 Vector([player.params[i] for i in positions]).copy_([start[i] for i in positions])
 
 
-def _unshared(grads: Sequence[Tensor | None], params: list[Tensor]) -> list[Tensor | None]:
-    """Autograd gives both terms of a sum the same tensor, and some base optimizers write to their gradient."""
-    seen, result = set(), []
-    for grad, param in zip(grads, params):
-        # One with other strides is copied on its way to the base anyway.
-        if grad is not None and not grad.is_sparse and grad.stride() == param.stride():
-            place = id(grad if grad._base is None else grad._base), grad.storage_offset()
-            if place in seen:
-                grad = grad.clone()
-            seen.add(place)
-        result.append(grad)
-    return result
+class ZeroOracle(Oracle):
+    """Answers every request with ``.grad``, for the step that only lays the state out."""
+
+    def _evaluate(self, players: Sequence[Player]) -> list[Gradient]:
+        return [player.detach_from_grad(player.read_grad()) for player in players]
 
 
-def _scalar(value: Any, what: str) -> Tensor:
-    if not isinstance(value, Tensor):
-        raise TypeError(f"the closure must return a scalar tensor or (primal_loss, dual_loss); its {what} is {value!r}")
-    if value.numel() != 1:
-        raise ValueError(f"the closure's {what} must be a scalar, got shape {tuple(value.shape)}; take its mean or sum")
-    return value
+def _likely_cause(player: Player, values: int) -> str:
+    if values == 2 and player.sign > 0:
+        return "that the closure's second value, such as an accuracy, is taken for the dual's loss; or a .detach()"
+    return "a leftover .detach() or torch.no_grad() between it and the loss"
 
 
-def _detached(subject: str) -> str:
-    return (
-        f"in the closure, {subject} trainable parameter. "
-        "Look for .detach(), .item(), inference mode, or tensors without requires_grad=True"
-    )
+def _sum(total: Pass, part: Pass) -> Pass:
+    gradients = [_plus(first, second) for first, second in zip(total.gradients, part.gradients)]
+    borrowed = (total.borrowed or part.borrowed) and any(each.unused for each in total.gradients + part.gradients)
+    return Pass([a + b for a, b in zip(total.values, part.values)], gradients, borrowed, total.averaged & part.averaged)
 
 
-def _sum(total: Gradient, part: Gradient) -> Gradient:
+def _plus(total: Gradient, part: Gradient) -> Gradient:
     if not (total.unused or part.unused):
         return Gradient(total.plus(part))
     return Gradient.of([b if a is None else a if b is None else a + b for a, b in zip(total, part)])

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ..constraints import Penalty
 from ..errors import UnsupportedError
-from ..tensors.ranks import is_sharded
+from ..tensors.private import is_flattened
+from ..tensors.ranks import in_process_group, is_sharded
 
 _REASONS = {
     "base": "a base optimizer: its rule is defined for plain gradient steps. ExtraGradient takes one",
@@ -36,6 +37,8 @@ class Support:
     def __call__(self, group: dict[str, Any]) -> None:
         if not self.claimed.isdisjoint(group["params"]):
             raise ValueError("a tensor was given to both players; primal and dual must not share parameters")
+        if group.get("base") is not None:
+            self.require("base")
         if getattr(group["constraint"], "entropic", False):
             self.require("entropy")
         if isinstance(group["constraint"], Penalty):
@@ -44,3 +47,15 @@ class Support:
             self.require("sharding")
             self.sharded = True
         self.claimed.update(group["params"])
+
+    def vet_step(self, pair: Any, has_closures: bool) -> None:
+        """What can change after the groups were added."""
+        if "scheduler" in self.refused and any(group["lr"] != 1 for group in pair.param_groups):
+            self.require("scheduler")
+        if in_process_group() and any(map(is_flattened, self.claimed)):
+            self.require("sharding")
+            if has_closures or pair.max_grad_norm is not None:
+                raise UnsupportedError(
+                    "FullyShardedDataParallel (FSDP1, Lightning's strategy='fsdp') hides its parameters from a pair. "
+                    "Use fully_shard (FSDP2, Lightning's ModelParallelStrategy) or DDP"
+                )

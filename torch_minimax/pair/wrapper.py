@@ -11,11 +11,11 @@ class Wrapper(Pair):
         if not isinstance(inner, Pair):
             raise TypeError(f"inner must be a pair such as tm.GDA(...), got {inner!r}")
         self.inner, self.support = inner, inner.support
-        self.dense, self.simultaneous = inner.dense, inner.simultaneous
+        self.dense, self.simultaneous, self.extrapolates = inner.dense, inner.simultaneous, inner.extrapolates
         self.check_finite, self.distributed = inner.check_finite, inner.distributed
         self.clip_gradients(inner.max_grad_norm, inner.max_grad_value)
         for player in inner.players:
-            player.solo_refusal = f"{self.name} acts on whole steps: call game.step"
+            player.solo_refusal = f"{self.name} acts on whole steps: give game.step both losses"
         self._adopt(*inner.players)
 
     @property

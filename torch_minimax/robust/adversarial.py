@@ -6,7 +6,7 @@ from typing_extensions import Unpack
 
 from ..errors import UnsupportedError, count
 from ..pair import Options, Oracle, Pair
-from ..players.player import Params
+from ..players.groups import Params
 from .perturbation import PerturbationPlayer
 
 

@@ -143,6 +143,9 @@ class PerturbationPlayer(Player):
         super().undo()
         self._close()
 
+    def sit_out(self) -> None:
+        self._close()
+
     def _close(self) -> None:
         self._visits, self._scratch, self.param_groups[0]["params"] = {}, {}, []
 

@@ -1,0 +1,41 @@
+"""Private torch names stay in one file, and still mean what that file takes them to."""
+
+import re
+import subprocess
+import sys
+
+import torch
+from table import ROOT
+
+from torch_minimax.tensors import private
+
+
+def test_no_other_file_names_one():
+    pattern = re.compile(r"torch(\.\w+)*\._(?!foreach_|_)\w+|from torch\S* import _|\._(version|base|opt_called)\b")
+    for path in (ROOT / "torch_minimax").rglob("*.py"):
+        assert path.name == "private.py" or not pattern.search(path.read_text(encoding="utf-8")), path
+
+
+def test_the_import_survives_a_rename():
+    script = """
+import torch, torch.optim.optimizer as module
+del torch.autograd._get_sequence_nr, module._global_optimizer_pre_hooks, torch._foreach_copy_
+import torch_minimax
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_clocks():
+    x = torch.ones(2, requires_grad=True)
+    before, writes = private.graph_clock(), private.writes_to([x])
+    assert private.made_at((x + 1).grad_fn) == before < private.graph_clock()
+    x.detach().add_(1)
+    assert private.writes_to([x]) > writes
+
+
+def test_the_compiler_setting_exists_and_is_put_back():
+    from torch._functorch import config
+
+    with private.retainable_graphs():
+        assert config.donated_buffer is False
+    assert config.donated_buffer is True

@@ -1,0 +1,228 @@
+"""Two players presented as one optimizer."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, TypedDict
+
+from torch import Tensor, nn
+from typing_extensions import Self, Unpack
+
+from ..constraints import Constraint
+from ..errors import UnsupportedError, choice, number
+from ..players import Player
+from ..players.averaging import Average
+from ..players.base_optimizer import Factory
+from ..players.checkpoint import Checkpointed
+from ..players.groups import Params
+from ..tensors.private import mark_stepped
+from .graphs import GraphWatch
+from .replicas import Replicas
+from .support import Support
+
+PlayerFactory = Callable[..., Player]
+
+
+class Options(TypedDict, total=False):
+    """The keyword arguments that every pair takes. See :class:`Pair`."""
+
+    constraint: Constraint | Callable[[Tensor], Tensor] | None
+    dual_constraint: Constraint | Callable[[Tensor], Tensor] | None
+    base: Factory | None
+    dual_base: Factory | None
+    average: Average
+    dual_average: Average
+    dual_minimizes: bool
+    check_finite: bool
+    max_grad_norm: float | None
+    max_grad_value: float | None
+    distributed: Any
+
+
+class Losses(NamedTuple):
+    """What each player minimises, detached; None where no closure has said."""
+
+    primal: Tensor | None = None
+    dual: Tensor | None = None
+
+
+class TwoPlayers(Checkpointed):
+    """All of a :class:`Pair` but its step: the players, the settings, and torch.optim's interface to them."""
+
+    #: Features that make no sense for the method; see `support.py`.
+    refuses: ClassVar[frozenset[str]] = frozenset()
+    #: The rule needs a gradient for every parameter, so unused ones get zeros and are put back after the step.
+    dense = False
+    #: Each player can step alone.
+    solo = False
+    #: Both gradients are taken once, at the iterate, so `step()` can read them from `.grad`.
+    simultaneous = False
+    #: The class of each player, called like `Player`.
+    primal_rule: PlayerFactory = Player
+    dual_rule: PlayerFactory = Player
+    max_grad_norm: float | None
+    max_grad_value: float | None
+
+    def __init__(
+        self, primal: Params, dual: Params, lr: float, dual_lr: float | None = None, **options: Unpack[Options]
+    ) -> None:
+        if unknown := sorted(options.keys() - Options.__annotations__.keys()):
+            raise TypeError(f"{self.name} got an unexpected keyword argument {unknown[0]!r}")
+        self.support = Support(self.name, self.refuses)
+        self.check_finite, self.distributed = options.get("check_finite", True), options.get("distributed", True)
+        self.clip_gradients(options.get("max_grad_norm"), options.get("max_grad_value"))
+        base, average = options.get("base"), options.get("average")
+        dual_base = options.get("dual_base", base)
+        if base is not None or dual_base is not None:
+            self.support.require("base")
+        primal_player = self.primal_rule(
+            primal,
+            lr=lr,
+            constraint=options.get("constraint"),
+            base=base,
+            average=average,
+            check_finite=self.check_finite,
+        )
+        dual_player = self.dual_rule(
+            dual,
+            lr=lr if dual_lr is None else dual_lr,
+            maximize=True,
+            constraint=options.get("dual_constraint"),
+            base=dual_base,
+            average=options.get("dual_average", average),
+            check_finite=self.check_finite,
+        )
+        dual_player.minimizes_grad = options.get("dual_minimizes", False)
+        for player in (primal_player, dual_player):
+            for group in player.param_groups:
+                self.support(group)
+            player.vet_group = self.support
+            if not self.solo:
+                player.solo_refusal = f"{self.name} decides where gradients are taken: give game.step both losses"
+        primal_player.memory["grad_evals"] = 0
+        self._adopt(primal_player, dual_player)
+
+    def _adopt(self, primal: Player, dual: Player) -> None:
+        self.primal, self.dual, self.players = primal, dual, (primal, dual)
+        self.defaults, self._groups = dict(primal.defaults), primal.param_groups + dual.param_groups
+        if "betas" in self.defaults:  # OneCycleLR then expects them in every group, used or not
+            for options in (dual.defaults, *dual.param_groups):
+                options.setdefault("betas", self.defaults["betas"])
+        #: Assign an empty dict before a step to receive the norm of each player's first gradient, by role.
+        self.grad_norms: dict[str, Tensor] | None = None
+        #: Whether the last step was skipped, because a scaled gradient overflowed or a closure returned None.
+        self.skipped = False
+        #: Each player's latest loss at a real iterate.
+        self.losses = Losses()
+        #: The oracle of the step that `extrapolate` began.
+        self.paused: Any = None
+        self._tracked: list[nn.Module] = []
+        self.graphs, self.replicas = GraphWatch(), Replicas()
+        # Optimizer.__init__ would build groups of its own; unpickling sets up the hooks and nothing else.
+        self.__setstate__({})
+        # A scheduler on the pair then sees steps that the players take alone.
+        for player in self.players:
+            player.register_step_post_hook(partial(_mark_stepped, weakref.ref(self)))
+
+    @property
+    def _unwrapped(self) -> Self:
+        """Lightning presents an optimizer through a subclass that forwards reads, but keeps writes to itself."""
+        return self.optimizer if hasattr(type(self), "optimizer") else self  # type: ignore[attr-defined]
+
+    def track_buffers(self, module: nn.Module) -> None:
+        """Look after the buffers of ``module``, as for a player given as a module. It may hold both players."""
+        owners = {p: player for player in self.players for group in player.param_groups for p in group["params"]}
+        found: dict[Player, list[nn.Module]] = {player: [] for player in self.players}
+
+        def assign(part: nn.Module, otherwise: Player) -> None:
+            holders = {owners[param] for param in part.parameters() if param in owners}
+            player = holders.pop() if len(holders) == 1 else otherwise
+            found[player].append(part)
+            for child in part.children():
+                assign(child, player)
+
+        assign(module, self.primal)
+        self._tracked.append(module)
+        for player, modules in found.items():
+            # An empty module, so that even a player with none of its own counts as looked after.
+            player.module_buffers.add(modules or [nn.Module()])
+
+    def tracks(self, module: nn.Module) -> bool:
+        return module in self._tracked
+
+    def clear_grads(self) -> bool:
+        """Set every trainable parameter's ``.grad`` to None, and say whether any had one."""
+        found = False
+        for player in self.players:
+            for param in player.params:
+                if param.grad is not None:
+                    param.grad, found = None, True
+        return found
+
+    def clip_gradients(self, max_norm: float | None = None, max_value: float | None = None) -> None:
+        """Set ``max_grad_norm`` and ``max_grad_value``."""
+        if max_norm is not None or max_value is not None:
+            self.support.require("clipping")
+        pair = self._unwrapped
+        pair.max_grad_norm = None if max_norm is None else number("max_grad_norm", max_norm, above=True)
+        pair.max_grad_value = None if max_value is None else number("max_grad_value", max_value, above=True)
+
+    @contextmanager
+    def averaged(self) -> Iterator[None]:
+        """Hold the running average in the parameters for the block. A player that keeps none stays as it is."""
+        with ExitStack() as stack:
+            for player in [player for player in self.players if player.average is not None] or [self.primal]:
+                stack.enter_context(player.averaged())
+            yield
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group to the player that its ``"player"`` key names: ``"primal"`` (the default) or ``"dual"``."""
+        if not isinstance(param_group, dict):
+            raise TypeError(f"param_group must be a dict, got {type(param_group)}")
+        role = choice("player", param_group.pop("player", "primal"), ("primal", "dual"))
+        known = self.param_groups
+        player = getattr(self, role)
+        player.add_param_group(param_group)
+        known.append(player.param_groups[-1])
+
+    @property
+    def param_groups(self) -> list[dict[str, Any]]:  # type: ignore[override]
+        """The players' own group dicts: the primal's, the dual's, then any that were added, in that order."""
+        groups = self.primal.param_groups + self.dual.param_groups
+        if len(groups) > len(self._groups):  # schedulers go by position, so known groups keep theirs
+            self._groups += [group for group in groups if not any(group is known for known in self._groups)]
+        return self._groups
+
+    @param_groups.setter
+    def param_groups(self, groups: list[dict[str, Any]]) -> None:
+        raise UnsupportedError("a pair's param_groups belong to its players: change them in place or add_param_group")
+
+    @property
+    def state(self) -> dict[Tensor, Any]:  # type: ignore[override]
+        """The players' own per-parameter state dicts."""
+        return {**self.primal.state, **self.dual.state}
+
+    @property
+    def grad_evals(self) -> int:
+        """Closure calls so far."""
+        return self.primal.memory["grad_evals"]
+
+    @property
+    def steps(self) -> int:
+        """Steps completed so far, but for those that the dual took alone."""
+        return self.primal.memory["steps"]
+
+    @property
+    def sharded(self) -> bool:
+        return self.support.sharded
+
+    def _players(self) -> Sequence[Player]:
+        return self.players
+
+
+def _mark_stepped(reference: weakref.ref[TwoPlayers], *hook_arguments: Any) -> None:
+    if (pair := reference()) is not None:
+        mark_stepped(pair)

@@ -1,0 +1,124 @@
+"""Stepping a pair through the optimizer wrappers of Lightning Fabric and Hugging Face Accelerate.
+
+Both were written for one gradient a step. Their ``step`` takes no keywords, hands a closure to a GradScaler that
+rejects it, and, in Accelerate's accumulation, drops it. Neither has a hook for an optimizer that needs more, so
+their ``step`` is replaced, for pairs only. Nothing here imports either package.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from functools import partial, wraps
+from typing import Any
+
+import torch
+
+from ..errors import UnsupportedError
+from .core import TwoPlayers
+from .passes import Closure, watching_backward
+
+
+def _around_each(function: Callable[[Closure], Any], closures: Any) -> Any:
+    if isinstance(closures, (list, tuple)):
+        return [_around_each(function, closure) for closure in closures]
+    return partial(function, closures) if callable(closures) else closures
+
+
+def adapt_fabric(cls: Any) -> None:
+    """Fabric makes a class for each optimizer, from its wrapper and the optimizer's own."""
+    if any(base.__name__ == "_FabricOptimizer" for base in cls.__bases__):
+        cls.step, cls.extrapolate = _fabric_step, _fabric_extrapolate
+
+
+def _fabric_scaler(wrapper: Any) -> Any:
+    return getattr(wrapper._strategy.precision, "scaler", None)
+
+
+def _fabric_extrapolate(wrapper: Any) -> None:
+    wrapper.optimizer.extrapolate(scaler=_fabric_scaler(wrapper))
+
+
+def _fabric_step(wrapper: Any, closure: Any = None, *, primal: Any = None, dual: Any = None) -> Any:
+    # Fabric rejects a backward pass that bypasses its scaler. The pair's own passes use that scaler.
+    guard: Any = sys.modules[type(wrapper).__bases__[0].__module__]
+
+    def call(closure: Closure) -> Any:
+        guard._in_fabric_backward = True
+        output = closure()
+        guard._in_fabric_backward = True  # fabric.backward resets it
+        return output
+
+    closure, primal, dual = _around_each(call, [closure, primal, dual])
+    try:
+        value = wrapper.optimizer.step(closure, primal=primal, dual=dual, scaler=_fabric_scaler(wrapper))
+    finally:
+        guard._in_fabric_backward = False
+    for callback in wrapper._callbacks:
+        if hasattr(callback, "on_after_optimizer_step"):
+            callback.on_after_optimizer_step(strategy=wrapper._strategy, optimizer=wrapper.optimizer)
+    return value
+
+
+def adapt_accelerate() -> None:
+    module = sys.modules.get("accelerate.optimizer")
+    if module is None or hasattr(stock := module.AcceleratedOptimizer.step, "knows_pairs"):
+        return
+
+    @wraps(stock)
+    def step(wrapper: Any, *args: Any, **kwargs: Any) -> Any:
+        return (_accelerate_step if isinstance(wrapper.optimizer, TwoPlayers) else stock)(wrapper, *args, **kwargs)
+
+    step.knows_pairs = True  # type: ignore[attr-defined]
+    module.AcceleratedOptimizer.step = step
+
+
+def _accelerate_step(wrapper: Any, closure: Any = None, *, primal: Any = None, dual: Any = None) -> Any:
+    pair, accumulation = wrapper.optimizer, wrapper.gradient_state
+    if not accumulation.sync_gradients:
+        return None if closure is primal is dual is None else _accumulate(pair, closure)
+    if accumulation.num_steps > 1:
+        # In a closure, zero_grad would wipe the batches before this one. The pair empties `.grad` itself.
+        wrapper.zero_grad = lambda set_to_none=None: None
+        closure, primal, dual = (
+            _around_each(partial(_without_backward, pair), each) if isinstance(each, (list, tuple)) else each
+            for each in (closure, primal, dual)
+        )
+    try:
+        value = pair.step(closure, primal=primal, dual=dual, scaler=wrapper.scaler)
+    finally:
+        vars(wrapper).pop("zero_grad", None)
+    wrapper._is_overflow = pair.skipped
+    return value
+
+
+def _call_and_watch(pair: TwoPlayers, closure: Closure) -> tuple[Any, bool]:
+    params = [param for group in pair.param_groups for param in group["params"]]
+    with torch.enable_grad(), watching_backward(params) as writes:
+        output = closure()
+    return output, bool(writes)
+
+
+def _accumulate(pair: TwoPlayers, closure: Any) -> Any:
+    """A batch that takes no step. Its closure cannot wait for one: by then a lambda's variables have changed."""
+    advice = "Or set gradient_accumulation_steps=1 and give step a list of closures, one for each micro-batch"
+    if not (pair.simultaneous and callable(closure)):
+        raise UnsupportedError(
+            f"Accelerate's accumulation visits each batch once, but this step of {pair.name} takes several passes. "
+            f"Loop over the micro-batches inside the closure. {advice}"
+        )
+    output, called_backward = _call_and_watch(pair, closure)
+    if not called_backward:
+        raise UnsupportedError(f"while Accelerate accumulates, the closure must call accelerator.backward. {advice}")
+    pair.primal.memory["grad_evals"] += 1
+    return output.detach() if isinstance(output, torch.Tensor) else output
+
+
+def _without_backward(pair: TwoPlayers, closure: Closure) -> Any:
+    output, called_backward = _call_and_watch(pair, closure)
+    if called_backward:
+        raise UnsupportedError(
+            "accelerator.backward divides by gradient_accumulation_steps, and a list of closures is averaged too: "
+            "set gradient_accumulation_steps=1"
+        )
+    return output
