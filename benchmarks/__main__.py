@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-NAMES = ("step", "scaling", "loop", "attack", "calls", "auto", "robustness")
+NAMES = ("conversions", "step", "scaling", "loop", "attack", "calls", "auto", "robustness")
 
 
 def main() -> None:

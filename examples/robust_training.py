@@ -22,7 +22,7 @@ game = tm.AdversarialGDA(model.parameters(), adversary, lr=1e-2, base=torch.opti
 for _ in range(20):
     for indices, batch, answers in loader:
         perturbed = adversary.visit(indices, batch)
-        game.step(lambda: nn.functional.cross_entropy(model(perturbed), answers))  # noqa: B023
+        game.step(lambda: nn.functional.cross_entropy(model(perturbed), answers))
 
 attacked = tm.PGD(epsilon=0.1, steps=20, restarts=2)(model, inputs[800:], labels[800:])
 accuracy = (model(attacked).argmax(dim=1) == labels[800:]).float().mean()
