@@ -12,7 +12,7 @@ from typing import Any
 #: A released module, and the modules that hold its names now. Those still in the old place are not listed.
 MOVED = {
     "algorithms.adversarial": ["robust.adversarial"],
-    "attacks": ["robust.attacks"],
+    "attacks": ["robust.attacks", "robust.predictions"],
     "averaging": ["players.averaging"],
     "checkpoint": ["players.checkpoint"],
     "constraints.threat": ["robust.threat"],

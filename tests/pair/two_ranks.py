@@ -299,6 +299,23 @@ def without_a_closure(row):
     torch.testing.assert_close(model.snapshot(), alone(row, 2))
 
 
+def uneven_attacks(_):
+    """One rank's batch is fooled at once, or it makes no attack at all."""
+    torch.manual_seed(0)
+    network, inputs = nn.Sequential(nn.Linear(4, 8), nn.BatchNorm1d(8), nn.Linear(8, 3)), torch.rand(8, 4)
+    wrapped, attack = DDP(network), tm.PGD(0.01, early_stop=True, random_start=False)
+    for model in (wrapped, lambda x: wrapped(x), nn.Sequential(wrapped), torch.compile(wrapped, backend="eager")):
+        wrapped.zero_grad()
+        wrapped.train()(inputs + dist.get_rank()).square().sum().backward()
+        assert_ranks_agree(network[0].weight.grad)
+        labels = (network.eval()(inputs).argmax(dim=1) + dist.get_rank()) % 3
+        for _ in range(2 - dist.get_rank()):
+            torch.testing.assert_close(attack(model, inputs, labels), attack(network, inputs, labels))
+    sharded(network)
+    with pytest.raises(tm.UnsupportedError, match="FSDP"):
+        attack(network, inputs, labels)
+
+
 SINGLE_LOOP = [row for row in TABLE if row.calls]
 CASES = {
     f"{check.__name__}-{row.name}": partial(check, row)
@@ -315,6 +332,7 @@ CASES = {
         (fsdp, TABLE),
         (fsdp_gan, [row for row in SINGLE_LOOP if row.has("sharding")]),
         (perturbations, TABLE[:1]),
+        (uneven_attacks, TABLE[:1]),
         (lightning, TABLE),
     ]
     for row in rows

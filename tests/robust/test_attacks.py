@@ -1,5 +1,8 @@
 import copy
 import math
+from collections import namedtuple
+from functools import partial
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -9,6 +12,7 @@ from torch import nn
 import torch_minimax as tm
 
 cross_entropy = nn.functional.cross_entropy
+binary_cross_entropy = nn.functional.binary_cross_entropy_with_logits
 
 
 def network():
@@ -108,3 +112,155 @@ def test_half_precision_stays_in_the_ball(norm, order, epsilon):
     inputs = torch.rand(50, 6).bfloat16()
     found = tm.PGD(epsilon, 2, norm=norm)(network().bfloat16(), inputs, torch.randint(3, (50,)))
     assert epsilon / 2 < torch.linalg.vector_norm(found.float() - inputs.float(), order, 1).max() <= epsilon + 1e-6
+
+
+def by_hand(model, inputs, loss, epsilon=0.05):
+    leaf = inputs.clone().requires_grad_()
+    return (inputs + epsilon * torch.autograd.grad(loss(model(leaf)), leaf)[0].sign()).clamp(0, 1)
+
+
+Outputs = namedtuple("Outputs", "aux logits")
+OUTPUT_FORMS = {
+    "dict": lambda z: {"aux": -z, "logits": z},
+    "torchvision's dict": lambda z: {"aux": -z, "out": z},
+    "one entry": lambda z: {"loss": z.sum(), "scores": z},
+    "tuple": lambda z: (z, -z),
+    "with features": lambda z: [z, z.repeat_interleave(3, 1)],
+    "loss first": lambda z: (z.sum(), z, None),
+    "named tuple": lambda z: Outputs(-z, z),
+    "object": lambda z: SimpleNamespace(logits=z),
+    "probabilities": lambda z: z.softmax(dim=1),
+    "log-probabilities": lambda z: z.log_softmax(dim=1),
+}
+LABEL_FORMS = {
+    "indices": lambda y: y,
+    "N x 1": lambda y: y.unsqueeze(1),
+    "floats": lambda y: y.float(),
+    "bytes": lambda y: y.byte(),
+    **{kind: lambda y, kind=kind: nn.functional.one_hot(y, 3).movedim(-1, 1).to(kind) for kind in (int, bool, float)},
+}
+
+
+@pytest.mark.parametrize("dense", [False, True])
+@pytest.mark.parametrize(
+    ("wrap", "relabel"), [*((f, "indices") for f in OUTPUT_FORMS), *(("tuple", f) for f in LABEL_FORMS)]
+)
+def test_forms_of_outputs_and_labels(wrap, relabel, dense):
+    model = nn.Conv2d(2, 3, 3, padding=1).double() if dense else nn.Linear(6, 3).double()
+    inputs = torch.rand(9, *(2, 4, 5) if dense else (6,)).double()
+    labels = model(inputs).argmax(dim=1)
+    expected = by_hand(model, inputs, lambda z: cross_entropy(z, labels))
+    for options in ({}, {"early_stop": True}):
+        found = tm.FGSM(0.05, **options)(lambda x: OUTPUT_FORMS[wrap](model(x)), inputs, LABEL_FORMS[relabel](labels))
+        torch.testing.assert_close(found, expected)
+
+
+@pytest.mark.parametrize("ignored", [255, -100, -1])
+@pytest.mark.parametrize("channels", [1, 3])
+def test_ignored_pixels(ignored, channels):
+    model, inputs = nn.Conv2d(2, channels, 3, padding=1).double(), torch.rand(4, 2, 5, 5).double()
+    labels, valid = torch.randint(max(2, channels), (4, 5, 5)), torch.rand(4, 5, 5) < 0.7
+    valid[0] = False
+
+    def loss(z):
+        if channels == 1:
+            return binary_cross_entropy(z[:, 0][valid], labels[valid].double())
+        return cross_entropy(z.movedim(1, -1)[valid], labels[valid])
+
+    found = tm.FGSM(0.05)(model, inputs, labels.masked_fill(~valid, ignored))
+    torch.testing.assert_close(found, by_hand(model, inputs, loss))
+
+
+@pytest.mark.parametrize("ending", ["logits", "sigmoid", "hidden sigmoid"])
+@pytest.mark.parametrize("task", ["mask", "mask without a channel", "multi-label", "multi-label masks"])
+def test_a_yes_or_no_for_each_entry(task, ending):
+    layer = nn.Linear(5, 4) if task == "multi-label" else nn.Conv2d(5, 3 if task == "multi-label masks" else 1, 3)
+    inputs = torch.rand(6, 5, *() if task == "multi-label" else (5, 5)).double()
+    model = (lambda x: layer(x)[:, 0]) if "without" in task else layer
+    layer.double()
+    labels = torch.randint(2, model(inputs).shape).double()
+    expected = by_hand(model, inputs, lambda z: binary_cross_entropy(z, labels))
+    last = {"logits": lambda z: z, "sigmoid": torch.sigmoid, "hidden sigmoid": lambda z: 1 * z.sigmoid()}[ending]
+    options = {"outputs": "binary_probabilities"} if ending == "hidden sigmoid" else {}
+    torch.testing.assert_close(tm.FGSM(0.05, **options)(lambda x: last(model(x)), inputs, labels), expected)
+    if options:
+        with pytest.raises(ValueError, match="outputs='binary_probabilities'"):
+            tm.FGSM(0.05)(lambda x: last(model(x)), inputs, labels)
+
+
+def test_soft_labels_and_classes_last():
+    model, inputs, soft = nn.Linear(6, 3).double(), torch.rand(5, 4, 6).double(), torch.rand(5, 3).double()
+    for labels, options in ((soft.softmax(dim=1), {}), (soft, {"outputs": "logits"})):
+        expected = by_hand(model, inputs[:, 0], lambda z: cross_entropy(z, labels))
+        torch.testing.assert_close(tm.FGSM(0.05, **options)(model, inputs[:, 0], labels), expected)
+    tokens = torch.randint(3, (5, 4))
+    expected = by_hand(model, inputs, lambda z: cross_entropy(z.movedim(-1, 1), tokens))
+    torch.testing.assert_close(tm.FGSM(0.05)(model, inputs, tokens), expected)
+
+
+@pytest.mark.parametrize("options", [{"early_stop": True}, {"restarts": 2}, {"early_stop": True, "own loss": True}])
+def test_a_sigmoid_model_has_its_exact_robust_accuracy(options):
+    linear, inputs = nn.Linear(20, 1), 0.2 + 0.6 * torch.rand(500, 20)
+    linear.bias.data -= linear(inputs).median()
+    model, labels = nn.Sequential(linear, nn.Sigmoid(), nn.Flatten(0)), (linear(inputs) > 0).float().flatten()
+    options = dict(options)
+    loss = partial(nn.functional.binary_cross_entropy, reduction="none") if options.pop("own loss", False) else None
+    attacked = tm.PGD(0.03, 20, loss=loss, **options)(model, inputs, labels)
+    exact = linear(inputs).abs().flatten() > 0.03 * linear.weight.abs().sum()
+    assert 50 < exact.sum() < 450 and torch.equal((model(attacked) > 0.5) == labels.bool(), exact)
+
+
+def test_confident_masks_and_softmaxes_do_not_look_robust_unannounced():
+    inputs, ones = torch.full((1, 1, 2), 0.6), torch.ones(1, 1, 2)
+    torch.testing.assert_close(tm.FGSM(0.2)(lambda x: 1e4 * (x - 0.5), inputs, ones), inputs - 0.2)
+    found = tm.FGSM(0.2)(lambda x: (200 * torch.cat([x, 1 - x], 1)).softmax(1), inputs[..., 0], torch.tensor([0]))
+    assert found.item() == pytest.approx(0.4)
+    with pytest.warns(UserWarning, match="more robust than it is"):
+        tm.FGSM(0.2)(lambda x: (1e4 * (x - 0.5)).sigmoid(), inputs, ones)
+
+
+@pytest.mark.parametrize(
+    ("model", "labels", "options", "named"),
+    [
+        (lambda x: (x, x[:, :3]), [0, 1], {}, "which part"),
+        (lambda x: {"a": x, "b": x}, [0, 1], {}, r"\['a', 'b'\]"),
+        (torch.exp, [0, 6], {}, "label 6 is out of range"),
+        (torch.exp, [-1, 1], {}, "label -1"),
+        (torch.exp, [0.5, 1], {}, "whole numbers"),
+        (torch.exp, [[0, 1]] * 2, {}, "do not fit"),
+        (torch.exp, [[0.3] * 6] * 2, {}, "outputs='binary_logits'"),
+        (torch.exp, [0, 1], {"outputs": "probabilities"}, "not probabilities"),
+        (torch.exp, [0, 1], {"outputs": "scores"}, "outputs must be one of"),
+        (lambda x: x.exp()[:, 0], [1, 2], {}, "yes or no"),
+        (lambda x: x.exp()[:, None], [[0, 255] * 3] * 2, {}, "255 may mean"),
+    ],
+)
+def test_what_cannot_be_read_is_named(model, labels, options, named):
+    with pytest.raises((TypeError, ValueError), match=named):
+        tm.FGSM(0.1, **options)(model, torch.rand(2, 6), torch.tensor(labels))
+
+
+def test_errors_about_normalised_inputs_lead_to_a_radius_in_pixels():
+    for attempt in (lambda: tm.PGD(torch.ones(3)), lambda: tm.PGD(0.1)(network(), -torch.ones(2, 6), torch.ones(2))):
+        with pytest.raises(ValueError, match="normalise inside the model"):
+            attempt()
+
+
+@pytest.mark.parametrize("behind", ["lambda", "method", "compiled", "compiled lambda", "lambda of compiled"])
+def test_a_model_behind_a_wrapper_is_left_as_it_was(behind):
+    torch.compiler.reset()
+    model, inputs, labels = network(), torch.rand(5, 6), torch.zeros(5, dtype=torch.long)
+    compiled = torch.compile(model, backend="eager")
+    wrapped = {
+        "lambda": lambda x: model(x),
+        "method": model.forward,
+        "compiled": compiled,
+        "compiled lambda": torch.compile(lambda x: model(x), backend="eager"),
+        "lambda of compiled": lambda x: compiled(x),
+    }[behind]
+    wrapped(inputs)
+    before = copy.deepcopy(model.state_dict())
+    found = tm.PGD(0.1, random_start=False)(wrapped, inputs, labels)
+    assert_same(model.state_dict(), before)
+    assert all(module.training for module in model.modules())
+    assert_same(found, tm.PGD(0.1, random_start=False)(model, inputs, labels))

@@ -2,24 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..errors import count, number
-from .threat import Bounds, Neighbourhood, norm_name, pixel_range, require_in_range
+from ..errors import UnsupportedError, choice, count, number
+from ..tensors.ranks import gathers_in_forward
+from .predictions import OUTPUTS, Reading, read
+from .threat import Bounds, Neighbourhood, norm_name, pixel_range, radius, require_in_range
+from .undisturbed import eval_mode
 
 Model = Callable[[Tensor], Any]
 Loss = Callable[[Any, Tensor], Tensor]
+#: Which of the batch's examples some outputs are for.
+Rows = Tensor | slice
+_ALL = slice(None)
 
 
 class PGD:
     """Projected gradient ascent on the inputs (Madry et al., 2018). Call it as ``attack(model, inputs, labels)``.
 
-    The model runs in eval mode, and its buffers, ``.grad`` and train flags are left as they were.
+    The model runs in eval mode, and its buffers, ``.grad`` and train flags are left as they were, also
+    behind a function or a wrapper. It may return a tensor, a dict, a tuple or an object with ``.logits``.
     It works under ``torch.no_grad`` and ``torch.inference_mode``.
 
     Args:
@@ -31,13 +38,15 @@ class PGD:
         restarts: runs from different starts. Each example keeps the one with the highest loss, and with
             the default loss, a run that fools the model beats any that does not.
         random_start: start uniformly in the ball. Restarts after the first always do.
-        loss: ``loss(outputs, labels)``; cross-entropy by default, binary for one logit.
+        loss: ``loss(outputs, labels)``; by default the cross-entropy, over classes, pixels or labels.
             Restarts need one value per example.
         bounds: the inputs' range as numbers or tensors, or None.
         early_stop: for evaluating a classifier. An example is finished as soon as any iterate fools the
             model, which is faster and never weaker, but does not maximise the loss.
+        outputs: what the model returns, where outputs and labels leave that open: ``"logits"`` or
+            ``"probabilities"`` over classes, or ``"binary_logits"`` or ``"binary_probabilities"``, a yes or no each.
 
-    >>> model = nn.Linear(1, 2, bias=False)
+    >>> model = torch.nn.Linear(1, 2, bias=False)
     >>> model.weight.data = torch.tensor([[1.0], [-1.0]])
     >>> PGD(epsilon=0.25)(model, torch.tensor([[0.5], [0.1]]), torch.tensor([0, 0]))
     tensor([[0.2500],
@@ -57,86 +66,72 @@ class PGD:
         loss: Loss | None = None,
         bounds: Bounds = (0.0, 1.0),
         early_stop: bool = False,
+        outputs: str | None = None,
     ) -> None:
-        self.epsilon, self.steps = number("epsilon", epsilon), count("steps", steps)
+        self.epsilon, self.steps = radius(epsilon), count("steps", steps)
         self.step_size = number("step_size", 2.5 * self.epsilon / self.steps if step_size is None else step_size)
         self.norm, self.pixels, self.restarts = norm_name(norm), pixel_range(bounds), count("restarts", restarts)
         self.targeted, self.random_start, self.loss, self.early_stop = targeted, random_start, loss, early_stop
+        self.outputs = choice("outputs", outputs, (None, *OUTPUTS))
 
     def __call__(self, model: Model, inputs: Tensor, labels: Tensor) -> Tensor:
         """The attacked inputs, detached."""
         if len(inputs) != len(labels):
             raise ValueError(f"got {len(inputs)} inputs but {len(labels)} labels")
         require_in_range(inputs, self.pixels)
-        if isinstance(model, nn.parallel.DistributedDataParallel):
-            model = model.module  # ranks may make different numbers of passes
-        with torch.inference_mode(False), torch.no_grad(), eval_mode(model):
+        with torch.inference_mode(False), torch.no_grad():
             # Tensors made in inference mode cannot enter autograd, but their copies can.
             around = Neighbourhood(inputs.detach().clone(), self.epsilon, self.norm, self.pixels, exact=False)
             if self.epsilon == 0 or not len(inputs):
                 return around.clean
-            return (self._until_fooled if self.early_stop else self._strongest)(model, around, labels.clone())
+            with eval_mode(model, around.clean) as modules:
+                if not self.early_stop:
+                    return self._strongest(_Goal(self, model, labels.clone()), around)
+                if any(map(gathers_in_forward, modules)):
+                    raise UnsupportedError("early_stop lets ranks make different numbers of passes, which hangs FSDP")
+                return self._until_fooled(_Goal(self, model, labels.clone()), around)
 
-    def _strongest(self, model: Model, around: Neighbourhood, labels: Tensor) -> Tensor:
+    def _strongest(self, goal: _Goal, around: Neighbourhood) -> Tensor:
         for restart in range(self.restarts):
             points = self._start(around, restart)
             for _ in range(self.steps):
-                around.ascend_(points, self._gradient(model, points, labels)[0], self.step_size)
+                around.ascend_(points, goal.gradient(points, _ALL)[0], self.step_size)
             if self.restarts == 1:
                 return points
-            outputs = model(points)
-            gain = self._gain(outputs, labels)
+            outputs = goal.outputs(points)
+            gain = goal.gain(outputs, _ALL)
             if gain.shape[:1] != points.shape[:1]:
                 raise ValueError("with restarts, loss must return one value per example: use reduction='none'")
             gain = gain.reshape(len(points), -1).sum(dim=1)
-            fooled = torch.zeros_like(gain, dtype=torch.bool) if self.loss else self._fooled(outputs, labels)
+            fooled = torch.zeros_like(gain, dtype=torch.bool) if self.loss else goal.fooled(outputs, _ALL)
             if restart == 0:
                 best, best_gain, best_fooled = points, gain, fooled
             better = (fooled > best_fooled) | ((fooled == best_fooled) & (gain > best_gain))
             best[better], best_gain[better], best_fooled[better] = points[better], gain[better], fooled[better]
         return best
 
-    def _until_fooled(self, model: Model, around: Neighbourhood, labels: Tensor) -> Tensor:
+    def _until_fooled(self, goal: _Goal, around: Neighbourhood) -> Tensor:
         result = around.clean.clone()
-        standing = (~self._fooled(model(result), labels)).nonzero().flatten()
+        with torch.enable_grad():  # the graph can tell a sigmoid's outputs from logits
+            standing = (~goal.fooled(goal.outputs(result.clone().requires_grad_()), _ALL)).nonzero().flatten()
         for restart in range(self.restarts):
             near = around.subset(standing)
             points = self._start(near, restart)
             for _ in range(self.steps):
                 if not len(standing):
                     return result
-                grad, outputs = self._gradient(model, points, labels[standing])
-                if (fooled := self._fooled(outputs, labels[standing])).any():
+                grad, outputs = goal.gradient(points, standing)
+                if (fooled := goal.fooled(outputs, standing)).any():
                     result[standing[fooled]], keep = points[fooled], ~fooled
                     standing, near, points, grad = standing[keep], near.subset(keep), points[keep], grad[keep]
                 near.ascend_(points, grad, self.step_size)
             result[standing] = points
             if len(standing) and restart + 1 < self.restarts:
-                standing = standing[~self._fooled(model(points), labels[standing])]
+                standing = standing[~goal.fooled(goal.outputs(points), standing)]
         return result
 
     def _start(self, around: Neighbourhood, restart: int) -> Tensor:
         return around.sample() if self.random_start or restart else around.clean.clone()
-
-    def _gradient(self, model: Model, points: Tensor, labels: Tensor) -> tuple[Tensor, Any]:
-        with torch.enable_grad():
-            leaf = points.detach().requires_grad_()
-            outputs = model(leaf)
-            gain = self._gain(outputs, labels).sum()
-            grad = torch.autograd.grad(gain, leaf, allow_unused=True)[0] if gain.requires_grad else None
-        if grad is None:
-            raise ValueError("the loss has no gradient with respect to the inputs; does the model detach them?")
-        return grad if self.norm == "linf" else grad.nan_to_num(0.0), outputs  # the sign of NaN is already 0
-
-    def _gain(self, outputs: Any, labels: Tensor) -> Tensor:
-        """What the attack raises."""
-        loss = log_odds_against(outputs, labels) if self.loss is None else self.loss(outputs, labels)
-        return -loss if self.targeted else loss
-
-    def _fooled(self, outputs: Tensor, labels: Tensor) -> Tensor:
-        outputs, labels = _as_classes(outputs, labels)
-        right = outputs.argmax(dim=1) == (labels.argmax(dim=1) if labels.shape == outputs.shape else labels)
-        return (right if self.targeted else ~right).reshape(len(labels), -1).all(dim=1)
 
 
 class FGSM(PGD):
@@ -149,44 +144,55 @@ class FGSM(PGD):
         self, epsilon: float, step_size: float | None = None, *, random_start: bool = False, **options: Any
     ) -> None:
         if step_size is None:
-            step_size = number("epsilon", epsilon) * (1.25 if random_start else 1.0)
+            step_size = radius(epsilon) * (1.25 if random_start else 1.0)
         super().__init__(epsilon, 1, step_size, random_start=random_start, **options)
 
 
-def log_odds_against(logits: Tensor, labels: Tensor) -> Tensor:
-    """``log((1 − p)/p)`` for the label's probability p: an increasing function of the cross-entropy.
+class _Goal:
+    """What one call of an attack raises, and when it has succeeded. The first outputs decide how all are read."""
 
-    An attack only uses each example's gradient direction, which the two share. This one does not round
-    to zero on a confident model, where the cross-entropy would make it look robust.
-    """
-    logits, labels = _as_classes(logits, labels)
-    if logits.ndim != 2 or labels.ndim != 1:
-        return nn.functional.cross_entropy(logits, labels, reduction="none")
-    column = labels.unsqueeze(1)
-    return logits.scatter(1, column, -torch.inf).logsumexp(dim=1) - logits.gather(1, column).squeeze(1)
+    def __init__(self, attack: PGD, model: Model, labels: Tensor) -> None:
+        self.attack, self.model, self.given = attack, model, labels
+        self.reading: Reading | None = None
+        self._first_gradient = True
 
+    def outputs(self, points: Tensor) -> Any:
+        attack, outputs = self.attack, self.model(points)
+        if self.reading is None and (attack.loss is None or attack.early_stop):
+            judging = attack.early_stop or attack.restarts > 1
+            self.reading, self.labels = read(outputs, self.given, attack.outputs, judging)
+        return outputs
 
-def _as_classes(logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-    """A single logit stands for two classes. Labels become indices, unless they are probabilities."""
-    if logits.numel() == len(logits):
-        column = logits.reshape(-1, 1)
-        return torch.cat([torch.zeros_like(column), column], dim=1), (labels.reshape(-1) > 0.5).long()
-    return logits, labels if labels.shape == logits.shape else labels.long()
+    def gain(self, outputs: Any, rows: Rows) -> Tensor:
+        if self.attack.loss is not None:
+            loss = self.attack.loss(outputs, self.given[rows])
+        else:
+            assert self.reading is not None
+            loss = self.reading.loss(outputs, self.labels[rows])
+        return -loss if self.attack.targeted else loss
 
+    def fooled(self, outputs: Any, rows: Rows) -> Tensor:
+        assert self.reading is not None
+        return self.reading.all_answers(outputs, self.labels[rows], right=self.attack.targeted)
 
-@contextmanager
-def eval_mode(model: Any) -> Iterator[None]:
-    """Put a module in eval mode for the block, then give each submodule its own flag back."""
-    flags = [(module, module.training) for module in model.modules()] if isinstance(model, nn.Module) else []
-    cudnn = torch.backends.cudnn.enabled
-    try:
-        if any(isinstance(module, nn.RNNBase) for module, _ in flags):
-            torch.backends.cudnn.enabled = False  # its recurrent layers have no backward in eval mode
-        if any(training for _, training in flags):
-            model.eval()
-        yield
-    finally:
-        if torch.backends.cudnn.enabled != cudnn:
-            torch.backends.cudnn.enabled = cudnn
-        for module, training in flags:
-            module.training = training
+    def gradient(self, points: Tensor, rows: Rows) -> tuple[Tensor, Any]:
+        with torch.enable_grad():
+            leaf = points.detach().requires_grad_()
+            outputs = self.outputs(leaf)
+            gain = self.gain(outputs, rows).sum()
+            grad = torch.autograd.grad(gain, leaf, allow_unused=True)[0] if gain.requires_grad else None
+        if grad is None:
+            raise ValueError("the loss has no gradient with respect to the inputs; does the model detach them?")
+        if self._first_gradient:
+            self._first_gradient = False
+            self._warn_if_flat(grad, outputs, rows)
+        return grad if self.attack.norm == "linf" else grad.nan_to_num(0.0), outputs  # the sign of NaN is already 0
+
+    def _warn_if_flat(self, grad: Tensor, outputs: Any, rows: Rows) -> None:
+        flat = ~(grad.reshape(len(grad), -1).abs().amax(dim=1) > 0)
+        if flat.any() and (self.reading is None or (flat & ~self.fooled(outputs, rows)).any()):
+            warnings.warn(
+                "the attack's gradient is zero or NaN for some inputs, so the model will look more robust than it is. "
+                "Look for a saturated sigmoid or softmax (attack the logits), rounding, or half precision",
+                stacklevel=5,
+            )

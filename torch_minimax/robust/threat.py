@@ -13,16 +13,26 @@ from torch import Tensor
 from ..constraints.balls import unit_rows
 from ..constraints.base import matched
 from ..constraints.box import Box
-from ..errors import choice
+from ..errors import choice, number
 from ..tensors.vector import wide_dtype
 
 Bounds = Sequence[float | Tensor] | None
+_NORMALISE_INSIDE = (
+    "for normalised images, pass the pixels in [0, 1] and normalise inside the model, as in "
+    "lambda x: model((x - mean) / std), so that epsilon is in pixels"
+)
 
 
 def norm_name(norm: Any) -> str:
     """``"linf"`` or ``"l2"``, from the usual spellings."""
     names = {"inf": "linf", "2": "l2", "2.0": "l2"}
     return choice("norm", names.get(str(norm).lower(), str(norm).lower()), ("linf", "l2"))
+
+
+def radius(epsilon: Any) -> float:
+    if isinstance(epsilon, Tensor) and epsilon.numel() != 1:
+        raise ValueError(f"epsilon must be one number: {_NORMALISE_INSIDE}")
+    return number("epsilon", epsilon)
 
 
 def pixel_range(bounds: Bounds) -> Box:
@@ -38,7 +48,7 @@ def require_in_range(inputs: Tensor, pixels: Box) -> None:
     if inputs.numel() and not (pixels.project(inputs) - inputs).abs().max() <= 1e-5:
         raise ValueError(
             f"inputs span [{inputs.min():g}, {inputs.max():g}], outside bounds=({pixels.low}, {pixels.high}); "
-            "pass the range your inputs have, or bounds=None"
+            f"{_NORMALISE_INSIDE}. If epsilon is in the inputs' own units, pass their range, or bounds=None"
         )
 
 

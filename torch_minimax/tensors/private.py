@@ -9,11 +9,13 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
+
+Class = TypeVar("Class", bound=type)
 
 
 def hooks(optimizer: Optimizer, kind: str) -> list[Callable[..., Any]]:
@@ -46,6 +48,11 @@ def made_at(node: Any) -> int:
     return node._sequence_nr()
 
 
+def compiler_is_loaded() -> bool:
+    """If not, nothing has been compiled, and importing it would take seconds."""
+    return "torch._dynamo" in sys.modules
+
+
 @contextmanager
 def retainable_graphs() -> Iterator[None]:
     """What torch.compile builds in this block may be differentiated twice.
@@ -76,9 +83,10 @@ def is_unscaled(scaler: Any, optimizer: Optimizer) -> bool:
     return id(optimizer) in scaler._per_optimizer_states
 
 
-def steps_on_overflow(cls: type[Optimizer]) -> None:
+def steps_on_overflow(cls: Class) -> Class:
     """Make a GradScaler call ``step`` even after an overflow, with ``found_inf`` set and ``.grad`` still scaled."""
     cls._step_supports_amp_scaling = True  # type: ignore[attr-defined]
+    return cls
 
 
 def fully_sharded_modules() -> list[Any]:

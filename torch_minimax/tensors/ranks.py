@@ -42,6 +42,12 @@ def local_part(tensor: Tensor) -> Tensor:
     return tensor.to_local() if is_sharded(tensor) else tensor  # type: ignore[attr-defined]
 
 
+def gathers_in_forward(module: torch.nn.Module) -> bool:
+    """Whether FSDP, of either kind, makes each pass through the module a collective."""
+    fsdp = sys.modules.get("torch.distributed.fsdp")
+    return fsdp is not None and isinstance(module, (fsdp.FSDPModule, fsdp.FullyShardedDataParallel))
+
+
 def reshard() -> None:
     """Drop FSDP's gathered copies. After a forward with no backward they stay, and would hide a write to the shards."""
     for module in fully_sharded_modules():

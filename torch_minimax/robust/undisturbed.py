@@ -1,0 +1,76 @@
+"""Running a model without changing it and without talking to other ranks."""
+
+from __future__ import annotations
+
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from ..tensors.private import compiler_is_loaded
+
+
+@contextmanager
+def eval_mode(model: Any, inputs: Tensor | None = None) -> Iterator[list[nn.Module]]:
+    """Put a model in eval mode for the block, then give each submodule its own flag back. Yields the submodules.
+
+    DDP wrappers are bypassed meanwhile, since ranks may make different numbers of passes. If ``model`` is a function,
+    it is called once on ``inputs`` to find the modules behind it.
+    """
+    found: dict[nn.Module, None] = {}
+    with ExitStack() as stack:
+
+        def take_over(root: nn.Module) -> None:
+            new = [module for module in root.modules() if module not in found]
+            found.update(dict.fromkeys(new))
+            stack.callback(_set_flags, [(module, module.training) for module in new])
+            if any(module.training for module in new):
+                root.eval()
+            for module in new:
+                if isinstance(module, DistributedDataParallel):
+                    stack.enter_context(_bypassed(module))
+                elif isinstance(module, nn.RNNBase) and torch.backends.cudnn.enabled:
+                    torch.backends.cudnn.enabled = False  # its recurrent layers have no backward in eval mode
+                    stack.callback(setattr, torch.backends.cudnn, "enabled", True)
+
+        if isinstance(owner := getattr(model, "__self__", model), nn.Module):
+            take_over(owner)
+        if inputs is not None and not isinstance(model, nn.Module):
+            _call_and_meet_modules(model, inputs, lambda module: None if module in found else take_over(module))
+        yield list(found)
+
+
+def _call_and_meet_modules(model: Any, inputs: Tensor, meet: Any) -> None:
+    thread = threading.get_ident()
+
+    def hook(module: nn.Module, args: Any) -> None:
+        if threading.get_ident() == thread:
+            meet(module)
+
+    # Compiled code would skip the hook.
+    eagerly = torch.compiler.set_stance("force_eager") if compiler_is_loaded() else nullcontext()
+    with nn.modules.module.register_module_forward_pre_hook(hook), eagerly, torch.no_grad(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*global hooks")
+        model(inputs.clone())
+
+
+def _set_flags(flags: list[tuple[nn.Module, bool]]) -> None:
+    for module, training in flags:
+        module.training = training
+
+
+@contextmanager
+def _bypassed(wrapper: DistributedDataParallel) -> Iterator[None]:
+    own_forward, syncs = vars(wrapper).get("forward"), wrapper.require_forward_param_sync
+    # The flag is for a call that has looked `forward` up already.
+    vars(wrapper).update(forward=wrapper.module, require_forward_param_sync=False)
+    try:
+        yield
+    finally:
+        del vars(wrapper)["forward"]
+        vars(wrapper).update({"forward": own_forward} if own_forward else {}, require_forward_param_sync=syncs)
