@@ -91,3 +91,30 @@ def test_misuse_is_named():
         game.dual.visit([0], DATA[:1] + 1)
     with pytest.raises(ValueError, match="shapes"):
         tm.PerturbationPlayer(9, (4,), 0.1).load_state_dict(game.dual.state_dict())
+
+
+@pytest.mark.parametrize("skipped_by", ["scaler", "error", "loop"])
+@pytest.mark.parametrize("norm", ["linf", "l2"])
+def test_an_overflow_beside_a_stock_optimizer_leaves_no_mark(skipped_by, norm):
+    tables = []
+    for factors in ([1, math.inf, 1, 1], [1, 1, 1]):
+        model, adversary = setup()[0].float(), tm.PerturbationPlayer(8, (4,), 0.3, 0.04, norm=norm)
+        scaler = torch.amp.GradScaler("cpu", enabled=skipped_by == "scaler")
+        for factor in factors:
+            inputs = adversary.visit(torch.arange(8), DATA.float())
+            scaler.scale(factor * nn.functional.cross_entropy(model(inputs), LABELS)).backward()
+            if factor == 1 or skipped_by == "scaler":
+                scaler.step(adversary)
+                scaler.update()
+            elif skipped_by == "error":
+                with pytest.raises(tm.NonFiniteError):
+                    adversary.step()
+        assert adversary.memory["steps"] == 3
+        tables.append(adversary.table)
+    assert_same(*tables)
+
+
+def test_visit_reads_nothing_from_the_device():
+    adversary = tm.PerturbationPlayer(9, (4,), 0.1, device="meta")
+    adversary.memory["steps"] = 1  # the inputs' range is checked once
+    assert adversary.visit(torch.arange(3), torch.empty(3, 4, device="meta")).is_meta

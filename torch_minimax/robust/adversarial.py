@@ -15,16 +15,19 @@ class AdversarialGDA(Pair):
 
     The adversary takes ``dual_steps`` ascent steps. One more pass then gives the model its gradient and
     the adversary a further step for free, so the default costs two passes where PGD-k costs k + 1.
-    Every pass runs the model in its present mode, so BatchNorm's statistics see each of them.
+    Every pass runs the model in its present mode. Given as a module, it keeps statistics from the last one only.
+
+    The kept perturbations are ATTA's idea (Zheng et al., 2020), and the step for free is that of free adversarial
+    training (Shafahi et al., 2019).
 
     Args:
-        primal: the model's parameters. ``lr``, ``base``, ``constraint``, ``average`` and clipping are theirs.
+        primal: the model, or its parameters. ``lr``, ``base``, ``constraint``, ``average`` and clipping are its own.
         dual: the adversary.
         dual_steps: ascent steps before the model's. 0 is cheaper but prone to catastrophic overfitting.
 
     >>> import torch
     >>> model, labels = torch.nn.Linear(4, 2), torch.tensor([0, 1])
-    >>> game = AdversarialGDA(model.parameters(), PerturbationPlayer(10, (4,), epsilon=0.1), lr=0.1)
+    >>> game = AdversarialGDA(model, PerturbationPlayer(10, (4,), epsilon=0.1), lr=0.1)
     >>> inputs = game.dual.visit(torch.tensor([3, 7]), torch.rand(2, 4))
     >>> loss = game.step(lambda: torch.nn.functional.cross_entropy(model(inputs), labels))
     >>> game.grad_evals
@@ -40,9 +43,9 @@ class AdversarialGDA(Pair):
     ) -> None:
         if not isinstance(dual, PerturbationPlayer):
             raise TypeError(f"dual must be a tm.PerturbationPlayer, got {type(dual)}")
-        if options.get("dual_base") or options.get("dual_constraint"):
+        if options.get("dual_base") or options.get("dual_constraint") or options.get("dual_average"):
             raise UnsupportedError(
-                "the PerturbationPlayer has its own step and set: drop dual_base and dual_constraint"
+                "the PerturbationPlayer has its own step and set: drop dual_base, dual_constraint and dual_average"
             )
         self.dual_steps, self.dual_rule = count("dual_steps", dual_steps, 0), _ready_made
         super().__init__(primal, dual, lr, **options)  # type: ignore[arg-type]

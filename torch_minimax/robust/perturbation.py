@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..errors import UnsupportedError, count, number
+from ..errors import NonFiniteError, UnsupportedError, count, number
 from ..players.player import Player
+from ..tensors.private import steps_on_overflow
 from ..tensors.ranks import gather_rows, process_group, true_on_all_ranks
+from ..tensors.screening import all_finite
 from ..tensors.vector import Gradient, Vector
-from .threat import Bounds, Neighbourhood, norm_name, pixel_range, require_in_range
+from .threat import Bounds, Neighbourhood, norm_name, pixel_range, radius, require_in_range
 
 
+@steps_on_overflow  # or a batch that overflowed would stay open, and spoil every step after it
 class PerturbationPlayer(Player):
     """Keeps one perturbation per training example and improves it by projected ascent at each visit.
 
@@ -22,6 +26,8 @@ class PerturbationPlayer(Player):
     ends. Use it as the dual of :class:`torch_minimax.AdversarialGDA`, or beside a stock optimizer.
     Every rank holds the whole table and receives the others' rows after each step, so examples may
     move between ranks and a checkpoint fits any number of them.
+
+    Keeping perturbations between epochs is the idea of ATTA (Zheng, Zhang, Gu, Lee and Prakash, 2020).
 
     Args:
         num_examples: the size of the data set.
@@ -62,7 +68,7 @@ class PerturbationPlayer(Player):
         check_finite: bool = True,
         distributed: Any = True,
     ) -> None:
-        epsilon = number("epsilon", epsilon)
+        epsilon = radius(epsilon)
         if not dtype.is_floating_point:
             raise TypeError(f"dtype must be floating point, got {dtype}")
         super().__init__([{"params": []}], epsilon / 2 if lr is None else lr, maximize=True, check_finite=check_finite)
@@ -83,7 +89,7 @@ class PerturbationPlayer(Player):
 
     @epsilon.setter
     def epsilon(self, value: float) -> None:
-        self.param_groups[0]["epsilon"] = number("epsilon", value)
+        self.param_groups[0]["epsilon"] = radius(value)
 
     @torch.no_grad()
     def visit(self, indices: Tensor | Sequence[int], inputs: Tensor) -> Tensor:
@@ -91,15 +97,19 @@ class PerturbationPlayer(Player):
 
         Call it once per batch, outside the closure; ``indices`` are positions in the data set.
         """
-        rows = torch.as_tensor(indices, device=self.table.device)
+        rows = torch.as_tensor(indices)
         if rows.ndim != 1 or rows.is_floating_point() or inputs.shape != (len(rows), *self.table.shape[1:]):
             raise ValueError(
                 f"visit needs one integer index per input of shape {tuple(self.table.shape[1:])}, "
                 f"got {rows.dtype} indices of shape {tuple(rows.shape)} and inputs of shape {tuple(inputs.shape)}"
             )
         rows = rows.long()
-        if self.check_finite and len(rows) and not 0 <= rows.min() <= rows.max() < len(self.table):
+        # Checked where they are: a loader's indices are on the host, and then nothing waits for the device.
+        if self.check_finite and ((rows < 0) | (rows >= len(self.table))).any():
             raise IndexError(f"indices must be in [0, {len(self.table)}), got {rows.min()} to {rows.max()}")
+        rows = rows.to(self.table.device, non_blocking=not self.table.is_cpu)
+        if self.check_finite and not all_finite([batch.grad for batch in self._visits if batch.grad is not None]):
+            self._close()  # the user's loop skipped their step
         if self.check_finite and self.memory["steps"] == 0:
             require_in_range(inputs, self.pixels)
         around = Neighbourhood(inputs.detach(), self.epsilon, self.norm, self.pixels)
@@ -110,6 +120,18 @@ class PerturbationPlayer(Player):
         self._visits[perturbed] = rows, around
         self.param_groups[0]["params"].append(perturbed.requires_grad_())
         return perturbed
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Ascend ``.grad`` and write the open batches back. Under a GradScaler, an overflow only closes them."""
+        if not hasattr(self, "found_inf"):
+            return super().step(closure)
+        # The gradient is still scaled, which changes neither its sign nor its direction.
+        checks, self.check_finite = self.check_finite, True
+        try:
+            with suppress(NonFiniteError):
+                return super().step(closure)
+        finally:
+            self.check_finite = checks
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if self.param_groups:
