@@ -25,7 +25,9 @@ def _rows(model: torch.nn.Module) -> Iterator[Sequence[object]]:
             "ours": partial(tm.PGD(epsilon, STEPS, epsilon / 4, norm=norm), model),
             "ours, early_stop": partial(tm.PGD(epsilon, STEPS, epsilon / 4, norm=norm, early_stop=True), model),
         }
-        times = side_by_side([partial(attack, images[:100], labels[:100]) for attack in attacks.values()], 1, 11)
+        times = side_by_side(
+            [partial(attack, *fashion_sample().test.sample(100)) for attack in attacks.values()], 1, 11
+        )
         for (name, attack), seconds in zip(attacks.items(), times):
             torch.manual_seed(0)
             attacked = torch.cat([attack(*batch) for batch in zip(images.split(100), labels.split(100))])

@@ -15,7 +15,7 @@ from torch_minimax.recipes.figures import Curves, Panel
 from .timing import print_table
 
 #: Each is a run of its own, with the schedules stretched to its length.
-EPOCHS = {"single_loop": (2, 4, 6, 7, 15), "pgd": (1, 3, 8), "fgsm": (2, 7), "natural": (4,)}
+EPOCHS = {"single_loop": (2, 4, 6, 15), "pgd": (1, 3, 8), "fgsm": (7,), "natural": (4,)}
 
 
 def recipe(folder: Path, *overrides: str) -> dict[str, Any]:
@@ -33,7 +33,7 @@ def run(arguments: Namespace) -> None:
     if not roots:
         print("robustness: skipped, as neither --mnist nor --fashion-mnist was given")
         return
-    figure, lines = Curves("Accuracy under APGD-100 and Square, 1,000 test images", {}, columns=2), []
+    figure, lines = Curves("Accuracy under APGD-100 and Square, on a sample of 1,000 test images", {}, columns=2), []
     for name, root in roots.items():
         best = 0.0
         for method, lengths in EPOCHS.items():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 import torch.distributed as dist
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 import torch_minimax as tm
 
 from .data.images import Split
+from .models import in_float32, logits
 from .settings import whole
 
 Attack = Callable[[nn.Module, Tensor, Tensor], Tensor]
@@ -19,6 +21,7 @@ _BATCH = 250
 
 def accuracy(model: nn.Module, split: Split, attack: Attack | None = None, seed: int = 0) -> float:
     """The share classified correctly. Ranks divide the batches, so each image counts once, with the same seed."""
+    model = in_float32(model)
     device = next(model.parameters()).device
     rank, ranks = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
     correct = torch.zeros((), dtype=torch.long, device=device)
@@ -28,7 +31,7 @@ def accuracy(model: nn.Module, split: Split, attack: Attack | None = None, seed:
             images, labels = split.take(slice(start, start + _BATCH)).to(device)
             attacked = images if attack is None else attack(model, images, labels)
             with torch.no_grad():
-                correct += (model(attacked).argmax(dim=1) == labels).sum()
+                correct += (logits(model, attacked).argmax(dim=1) == labels).sum()
     if ranks > 1:
         dist.all_reduce(correct)
     return correct.item() / len(split.labels)
@@ -49,7 +52,7 @@ def autoattack(epsilon: float, norm: str, attacks: Sequence[str] | None = None, 
 
     def attack(model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
         suite = AutoAttack(
-            model,
+            partial(logits, model),
             attacks=attacks and list(attacks),
             version="custom" if attacks else "standard",
             norm={"linf": "Linf", "l2": "L2"}[norm],
@@ -59,7 +62,7 @@ def autoattack(epsilon: float, norm: str, attacks: Sequence[str] | None = None, 
         )
         suite.apgd.n_restarts, suite.square.n_queries = 1, queries
         with torch.no_grad():
-            classes = model(images[:1]).shape[1]
+            classes = logits(model, images[:1]).shape[1]
         suite.apgd_targeted.n_target_classes = suite.fab.n_target_classes = min(9, classes - 1)
         if classes < 4:  # the targeted loss compares the four largest logits
             suite.attacks_to_run = [name for name in suite.attacks_to_run if name != "apgd-t"]

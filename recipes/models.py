@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import json
 import pickle
 from collections.abc import Sequence
@@ -10,6 +11,8 @@ from typing import Any
 
 import torch
 from torch import nn
+
+import torch_minimax as tm
 
 from .building import build
 
@@ -46,6 +49,16 @@ def lenet(in_channels: int = 1, image_size: Sequence[int] = (28, 28), num_classe
     return _classifier(features, in_channels, image_size, 500, num_classes)
 
 
+def logits(model: nn.Module, images: torch.Tensor) -> torch.Tensor:
+    """The model's answer, without any auxiliary outputs."""
+    return tm.robust.logits_of(model(images))
+
+
+def in_float32(model: nn.Module) -> nn.Module:
+    """The model, or a float32 copy. In half precision, attacks lose gradients and part of their radius."""
+    return model if all(p.dtype == torch.float32 for p in model.parameters()) else copy.deepcopy(model).float()
+
+
 def build_network(spec: dict[str, Any], shape: Sequence[int], num_classes: int) -> Any:
     """Call ``spec``'s target, with ``in_channels``, ``image_size`` and ``num_classes`` if it names them."""
     return build(spec, in_channels=shape[0], image_size=tuple(shape[1:]), num_classes=num_classes)
@@ -58,7 +71,7 @@ def build_classifier(spec: dict[str, Any], shape: Sequence[int], num_classes: in
         raise ValueError(f"model._target_={spec['_target_']} must build a torch.nn.Module, got {type(model).__name__}")
     try:
         with torch.no_grad():
-            found = tuple(model.eval()(torch.zeros(2, *shape)).shape)
+            found = tuple(logits(model.eval(), torch.zeros(2, *shape)).shape)
     except RuntimeError as error:
         raise ValueError(f"the model does not accept images of shape {tuple(shape)}: {error}") from error
     if len(found) != 2 or found[1] < num_classes:

@@ -165,7 +165,7 @@ def fit(module: ImageGame, name: str) -> None:
         except SIGTERMException:
             run.say(f"\nStopped. Go on from the last epoch with: resume=true out_dir={run.folder}")
             raise SystemExit(143) from None
-    module.to(trainer.strategy.root_device).eval()
+    module.to(trainer.strategy.root_device).float().eval()
 
 
 def save_model(run: Run, name: str, model: nn.Module, spec: Any, data: ImageData) -> None:

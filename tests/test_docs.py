@@ -28,7 +28,7 @@ def text(page):
 
 def make_data(folder):
     """Small stand-ins for the files that the docs' commands name."""
-    images, labels = fashion_sample().test.first(120)
+    images, labels = fashion_sample().test.sample(120)
     images, labels = (255 * images[:, 0]).byte().numpy(), labels.byte().numpy()
     for dataset in ("MNIST", "FashionMNIST"):
         (raw := folder / dataset / "raw").mkdir(parents=True)

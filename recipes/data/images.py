@@ -25,8 +25,22 @@ class Split(NamedTuple):
     def take(self, index: Tensor | slice) -> Split:
         return Split(self.images[index], self.labels[index])
 
+    def sample(self, size: int | None) -> Split:
+        """``size`` examples with each class in its proportion, the same ones every time. None takes all."""
+        if size is None or size >= len(self.labels):
+            return self
+        random = torch.Generator().manual_seed(0)
+        labels, places = self.labels.cpu(), torch.empty(len(self.labels), dtype=torch.float64)
+        for label in labels.unique():
+            # Each class is spread evenly over [0, 1), so any leading part of the whole has its share of it.
+            members = (labels == label).nonzero().flatten()
+            shuffled = torch.randperm(len(members), generator=random)
+            places[members] = (shuffled + torch.rand((), generator=random, dtype=torch.float64)).double() / len(members)
+        return self.take(places.argsort()[:size].to(self.labels.device))
+
     def first(self, size: int | None) -> Split:
-        return self.take(slice(size))
+        """The released name of :meth:`sample`."""
+        return self.sample(size)
 
     def to(self, device: torch.device) -> Split:
         return Split(self.images.to(device), self.labels.to(device))
@@ -50,7 +64,8 @@ class ImageData:
     def hold_out(self, size: int, train_size: int | None) -> tuple[Split, Split]:
         """Up to ``train_size`` training examples, and up to ``size`` others (a tenth at most) to watch."""
         held_out, rest = self.train.divide(max(1, min(whole("held_out", size), len(self.train.labels) // 10)))
-        return rest.first(None if train_size is None else whole("train_size", train_size)), held_out
+        # Both are in a shuffled order already.
+        return rest.take(slice(None if train_size is None else whole("train_size", train_size))), held_out
 
 
 def from_arrays(

@@ -16,7 +16,7 @@ from ..data.images import ImageData, Split
 from ..evaluation import Attack, accuracy, pgd
 from ..figures import Curves, Panel, Pictures
 from ..methods import method_names
-from ..models import build_classifier
+from ..models import build_classifier, logits
 from ..run import Results, Run
 from ..settings import non_negative, one_of, positive, whole
 from ..training import ImageGame, fit, prepared, ramp, save_model, triangle
@@ -73,7 +73,7 @@ class RobustClassifier(ImageGame):
     def objective(self, batch: Any) -> Tensor:
         images, labels = batch
         self.images_passed += len(images)
-        return nn.functional.cross_entropy(self.model(images), labels)
+        return nn.functional.cross_entropy(logits(self.model, images), labels)
 
     def measure(self) -> dict[str, float]:
         attack = pgd(self.config.epsilon, self.config.norm, self.config.watch_steps)
@@ -97,8 +97,8 @@ def run(run: Run) -> Results:
     final_attack = build(config.eval.attack, epsilon=config.epsilon, norm=config.norm)
     data = load_images(config.data)
     train, held_out = data.hold_out(config.held_out, config.train_size)
-    test = data.test.first(config.test_size)
-    attacked = test.first(config.eval.images)
+    test = data.test.sample(config.test_size)
+    attacked = test.sample(config.eval.images)
     results, modules = {}, {}
     for method in methods:
         torch.manual_seed(run.seed)
@@ -118,7 +118,7 @@ def run(run: Run) -> Results:
         }
     title = f"{config.data.name}, ε = {config.epsilon:g} ({config.norm})"
     run.figure("learning_curves", _learning_curves(title, modules))
-    run.figure("accuracy_vs_epsilon", _accuracy_against_epsilon(run, modules, test.first(config.eval.sweep_images)))
+    run.figure("accuracy_vs_epsilon", _accuracy_against_epsilon(run, modules, test.sample(config.eval.sweep_images)))
     to_the_end = tm.PGD(config.epsilon, 20, config.epsilon / 4, norm=config.norm)
     run.figure("attacked_images", _attacked_images(title, modules, data, to_the_end))
     return results
@@ -168,12 +168,12 @@ def _accuracy_against_epsilon(run: Run, modules: dict[str, RobustClassifier], te
 
 
 def _attacked_images(title: str, modules: dict[str, RobustClassifier], data: ImageData, attack: Attack) -> Pictures:
-    figure, shown = Pictures(f"{title}: each model's answer under PGD"), data.test.first(8)
+    figure, shown = Pictures(f"{title}: each model's answer under PGD"), data.test.sample(8)
     figure.add("clean", shown.images, [data.classes[label] for label in shown.labels.tolist()])
     for method, module in modules.items():
         images, labels = shown.to(module.device)
         attacked = attack(module.model, images, labels)
-        answers = module.model(attacked)[:, : len(data.classes)].argmax(dim=1).tolist()
+        answers = logits(module.model, attacked)[:, : len(data.classes)].argmax(dim=1).tolist()
         captions = [f"{'✓' if a == label else '✗'} {data.classes[a]}" for a, label in zip(answers, labels.tolist())]
         figure.add(method, attacked, captions)
     return figure

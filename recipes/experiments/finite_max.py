@@ -16,7 +16,7 @@ from ..data.images import Split
 from ..evaluation import Attack, accuracy, pgd
 from ..figures import Curves, Panel
 from ..methods import Method, chosen_methods
-from ..models import build_classifier
+from ..models import build_classifier, in_float32, logits
 from ..run import Results, Run, over_seeds
 from ..settings import non_negative
 from ..training import ImageGame, fit, prepared, ramp, save_model
@@ -45,19 +45,22 @@ class FiniteMax(ImageGame):
         schedule = torch.optim.lr_scheduler.LambdaLR(game, [lambda k: 1.0 if k < drop else 0.1, lambda k: 1.0])
         return {"optimizer": game, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
-    def attacked(self, images: Tensor, labels: Tensor, epsilon: float) -> tuple[Tensor, Tensor]:
+    def attacked(
+        self, images: Tensor, labels: Tensor, epsilon: float, model: nn.Module | None = None
+    ) -> tuple[Tensor, Tensor]:
         """Every image pushed towards every class in one call, with its label. Its own class leaves it clean."""
         classes, config = len(self.weights), self.config
         copies, labels = images.repeat(classes, 1, 1, 1), labels.repeat(classes)
         targets = torch.arange(classes, device=labels.device).repeat_interleave(len(images))
         attack = tm.PGD(epsilon, config.attack_steps, config.attack_step_size * epsilon, random_start=False, loss=_lead)
         other = targets != labels
-        copies[other] = attack(self.model, copies[other], torch.stack([targets, labels], dim=1)[other])
+        copies[other] = attack(model or self.model, copies[other], torch.stack([targets, labels], dim=1)[other])
         return copies, labels
 
-    def losses(self, images: Tensor, labels: Tensor) -> Tensor:
+    def losses(self, images: Tensor, labels: Tensor, model: nn.Module | None = None) -> Tensor:
         """Targets by examples."""
-        return nn.functional.cross_entropy(self.model(images), labels, reduction="none").view(len(self.weights), -1)
+        answers = logits(model or self.model, images)
+        return nn.functional.cross_entropy(answers, labels, reduction="none").view(len(self.weights), -1)
 
     def prepare_batch(self, batch: Any) -> tuple[Tensor, Tensor]:
         _, images, labels = batch
@@ -71,13 +74,14 @@ class FiniteMax(ImageGame):
         return losses.amax(dim=0).mean() if self.method.name == "hard_max" else self.weights @ losses.mean(dim=1)
 
     def measure(self) -> dict[str, float]:
-        batch = self.attacked(*self.held_out.to(self.device), self.config.epsilon)
-        with torch.no_grad():
-            return {"max_loss": self.losses(*batch).mean(dim=1).max().item()}
+        model = in_float32(self.model)
+        batch = self.attacked(*self.held_out.to(self.device), self.config.epsilon, model)
+        with torch.no_grad(), tm.robust.eval_mode(model):  # or BatchNorm would learn from held-out images
+            return {"max_loss": self.losses(*batch, model).mean(dim=1).max().item()}
 
 
-def _lead(logits: Tensor, target_and_label: Tensor) -> Tensor:
-    chosen = logits.gather(1, target_and_label)
+def _lead(outputs: Any, target_and_label: Tensor) -> Tensor:
+    chosen = tm.robust.logits_of(outputs).gather(1, target_and_label)
     return chosen[:, 0] - chosen[:, 1]
 
 
@@ -86,7 +90,7 @@ def run(run: Run) -> Results:
     non_negative("epsilon", config.epsilon)
     data = load_images(config.data)
     train, held_out = data.hold_out(config.held_out, config.train_size)
-    test, steps = data.test.first(config.test_size), config.eval_steps
+    test, steps = data.test.sample(config.test_size), config.eval_steps
     attacks: dict[str, tuple[str, Callable[[float], Attack]]] = {
         "fgsm": ("FGSM", tm.FGSM),
         "pgd_short": (f"PGD-{steps}, step 0.01", lambda e: tm.PGD(e, steps, 0.01, random_start=False, early_stop=True)),

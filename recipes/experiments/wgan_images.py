@@ -14,6 +14,7 @@ from ..data.images import Split
 from ..figures import Curves, Panel, Pictures
 from ..frechet import FrechetJudge
 from ..methods import Method, chosen_methods
+from ..models import in_float32
 from ..run import Results, Run, over_seeds
 from ..training import ImageGame, fit, save_model
 
@@ -59,7 +60,7 @@ class WGAN(ImageGame):
     @torch.no_grad()
     def sample(self, size: int) -> Tensor:
         noise = torch.randn(size, self.config.latent_size, generator=torch.Generator().manual_seed(0))
-        return self.generator(noise.to(self.device))
+        return in_float32(self.generator)(noise.to(self.device))
 
     def measure(self) -> dict[str, float]:
         return {"frechet_distance": self.judge.distance(self.sample(self.config.samples))}
@@ -69,8 +70,8 @@ def run(run: Run) -> Results:
     config, methods = run.config, chosen_methods(run.config)
     data = load_images(config.data)
     train, _ = data.hold_out(1, config.train_size)
-    judge = FrechetJudge(train, data.test.first(config.samples), len(data.classes), config.judge_epochs)
-    floor = judge.distance(train.first(config.samples).images)
+    judge = FrechetJudge(train, data.test.sample(config.samples), len(data.classes), config.judge_epochs)
+    floor = judge.distance(train.sample(config.samples).images)
     run.say(f"The judging classifier is {judge.accuracy:.1%} accurate; real training images score {floor:.3g}.")
     panels = {
         "step": Panel("iterations", "Fréchet distance", yscale="log"),
@@ -78,7 +79,7 @@ def run(run: Run) -> Results:
     }
     curves = Curves(f"WGAN-GP on {config.data.name}; real images score {floor:.2g}", panels)
     grid, results = Pictures(f"{config.data.name}: samples from the same noise"), {}
-    grid.add("real", train.images[:12])
+    grid.add("real", train.sample(12).images)
     for method in methods:
         rows = []
         for seed in run.seeds():

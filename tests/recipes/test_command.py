@@ -78,7 +78,7 @@ def test_two_devices_then_a_resume_on_one(tmp_path):
     done = command(tmp_path, "scale=smoke", "trainer.devices=2", *settings)
     assert done.returncode == 0, done.stderr
     (folder,) = tmp_path.glob("runs/*/*")
-    images, labels = fashion_sample().test.first(751)
+    images, labels = fashion_sample().test.sample(751)
     for method, row in summary(folder)["results"].items():
         assert row["clean_accuracy"] == (load_model(folder, method)(images).argmax(dim=1) == labels).sum().item() / 751
     run(tmp_path / "one", *settings)

@@ -9,6 +9,7 @@ import torch
 from helpers.runs import encode
 from PIL import Image
 from torch_minimax.recipes.data import folder, idx, npz
+from torch_minimax.recipes.data.images import Split
 
 IMAGES = np.random.default_rng(0).integers(0, 256, (12, 6, 5), dtype=np.uint8)
 LABELS = np.arange(12, dtype=np.uint8) % 3
@@ -148,3 +149,14 @@ def test_image_folder(tmp_path):
     (place / "odd.jpg").write_bytes(b"\xff\xd8\xff")
     with pytest.raises(ValueError, match=r"odd\.jpg is cut short"):
         folder.load(tmp_path)
+
+
+def test_a_sample_is_fixed_and_has_each_class_in_proportion():
+    labels = torch.arange(3).repeat_interleave(torch.tensor([600, 300, 100]))
+    split = Split(torch.arange(1000), labels)
+    for size in (10, 57, 500):
+        positions, found = split.sample(size)
+        assert (found.bincount() - size * torch.tensor([0.6, 0.3, 0.1])).abs().max() <= 1
+        assert torch.equal(positions, split.sample(size).images) and len(positions.unique()) == size
+    assert abs(positions[found == 0].float().mean() - 300) < 30  # from all over a class
+    assert abs(Split(labels, torch.arange(1000)).sample(100).labels.float().mean() - 500) < 100  # and all the classes

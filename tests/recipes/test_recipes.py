@@ -84,7 +84,7 @@ def test_robust_training_methods_passes_and_load_model(tmp_path, undrawn):
         "fgsm": 6,
         "natural": 3,
     }
-    images, labels = fashion_sample().test.first(100)
+    images, labels = fashion_sample().test.sample(100)
     for method in (None, "natural"):
         correct = (load_model(tmp_path, method)(images).argmax(dim=1) == labels).sum().item()
         assert correct / 100 == results[method or "single_loop"]["clean_accuracy"] > 0.25
@@ -167,3 +167,37 @@ def test_frechet_distance_against_scipy():
     A, B = np.cov(first.T), np.cov(second.T)
     expected = math.dist(first.mean(dim=0), second.mean(dim=0)) ** 2 + np.trace(A + B - 2 * sqrtm(A @ B).real)
     assert frechet_distance(first, second) == pytest.approx(expected)
+
+
+class AlwaysFirst(torch.nn.Linear):
+    """Answers class 0, with an auxiliary output while it trains, as GoogLeNet has."""
+
+    def __init__(self, in_channels, image_size, num_classes):
+        super().__init__(in_channels * math.prod(image_size), num_classes)
+
+    def forward(self, images):
+        logits = 1e-6 * super().forward(images.flatten(1)) + (torch.arange(self.out_features) == 0)
+        return (logits, -logits) if self.training else {"logits": logits}
+
+
+@pytest.mark.parametrize(
+    "experiment", [["eval=apgd_square", "eval.images=8", "baselines=[]"], ["experiment=finite_max"]]
+)
+def test_figures_on_a_test_set_sorted_by_class(experiment, tmp_path, undrawn):
+    images, labels = np.random.default_rng(0).random((400, 8, 8)), np.arange(400) // 100
+    np.savez(tmp_path / "d.npz", x_train=images, y_train=labels, x_test=images, y_test=labels)
+    data = ["data=npz", f"data.path='{tmp_path}/d.npz'", "model._target_=test_recipes.AlwaysFirst"]
+    for row in run(tmp_path / "run", *experiment, *data).values():
+        assert row["clean_accuracy"] == row["robust_accuracy"] == 0.25
+
+
+@pytest.mark.parametrize("experiment", ["adversarial_training", "finite_max", "wgan_images"])
+@pytest.mark.parametrize("precision", ["bf16-true", "64-true"])
+def test_true_precisions_are_judged_in_float32(experiment, precision, tmp_path, undrawn):
+    method = {"adversarial_training": "single_loop", "finite_max": "gda", "wgan_images": "adam"}[experiment]
+    row = run(tmp_path, f"experiment={experiment}", f"method={method}", f"trainer.precision={precision}")[method]
+    assert not row["diverged"]
+    if experiment != "wgan_images":
+        images, labels = fashion_sample().test.sample(row.get("test_images", 20))
+        correct = (load_model(tmp_path)(images).argmax(dim=1) == labels).sum().item()
+        assert correct / len(labels) == row["clean_accuracy"]
