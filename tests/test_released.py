@@ -4,7 +4,8 @@ from functools import reduce
 from importlib import import_module
 
 import pytest
-from table import FIXTURES
+import torch
+from table import FIXTURES, Game, play
 
 import torch_minimax as tm
 
@@ -28,3 +29,12 @@ def test_an_old_path_gives_the_same_object_and_a_wrong_one_fails():
     assert not hasattr(tm.players, "Nobody")
     with pytest.raises(ModuleNotFoundError):
         import_module("torch_minimax.nowhere")
+
+
+def test_whole_pickled_pairs_go_on():
+    for name, (x, y, game, two_steps_on) in torch.load(FIXTURES / "pickled_380bdb2.pt", weights_only=False).items():
+        model = Game(box=0.7)
+        model.x, model.y = x, y
+        play(game, model, 2)
+        torch.testing.assert_close(model.snapshot(), two_steps_on, msg=name)
+        game.load_state_dict(game.state_dict())

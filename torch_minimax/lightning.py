@@ -35,6 +35,8 @@ class MinimaxModule(LightningModule):
             ``dual_steps`` turns. The primal gets those of the last turn.
     """
 
+    skip_non_finite = fresh_dual_batches = False
+
     def __init__(self, *, skip_non_finite: bool = False, fresh_dual_batches: bool = False) -> None:
         super().__init__()
         self.skip_non_finite, self.fresh_dual_batches = skip_non_finite, fresh_dual_batches

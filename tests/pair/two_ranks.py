@@ -316,6 +316,19 @@ def uneven_attacks(_):
         attack(network, inputs, labels)
 
 
+def fsdp_tensor_bounds(row):
+    ends = []
+    for shard in (True, False):
+        G, D, _, noise = gan(False)
+        sharded(*[G, D] * shard)
+        box = tm.Box(torch.tensor([[-0.1], [0.2]]), torch.tensor([0.3, 0.4]))
+        ball = tm.LinfBall(0.1, center=torch.tensor([1.0, -1.0]))
+        game = row([{"params": [G.weight], "constraint": box}, {"params": [G.bias], "constraint": ball}], D)
+        play(game, lambda: D(G(mine(noise))).mean(), 2)
+        ends.append(weights(G, D))
+    torch.testing.assert_close(*ends)
+
+
 SINGLE_LOOP = [row for row in TABLE if row.calls]
 CASES = {
     f"{check.__name__}-{row.name}": partial(check, row)
@@ -327,6 +340,7 @@ CASES = {
         (starts_apart, TABLE),
         (without_a_closure, [row for row in TABLE if row.has("extrapolate") or played(row, 0)[1].simultaneous]),
         (distributed_checkpoint, [row for row in TABLE if row.name != "CoinBetting-restarted"]),
+        (fsdp_tensor_bounds, [row for row in TABLE if row.has("sharding")]),
         (fsdp1, TABLE),
         (fsdp1_on_grad, TABLE[:1]),
         (fsdp, TABLE),

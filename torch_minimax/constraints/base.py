@@ -5,10 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from ..tensors.vector import wide_dtype
+from ..tensors.vector import Vector, wide_dtype
 
 Dim = int | Sequence[int] | None
 
@@ -31,7 +30,11 @@ class Constraint:
 
     def prox_(self, points: list[Tensor], step: float) -> None:
         """Apply :meth:`prox` to each tensor in place."""
-        torch._foreach_copy_(points, [self.prox(point, step) for point in points])
+        Vector(points).copy_([self.prox(point, step) for point in points])
+
+    def for_shard_of(self, tensor: Any) -> Constraint:
+        """What to apply to this rank's part of a sharded ``tensor``."""
+        return self
 
     def __repr__(self) -> str:
         settings = (f"{name}={value!r}" for name, value in vars(self).items() if value is not None)
@@ -58,6 +61,9 @@ class _Projection(Constraint):
 
     def project(self, point: Tensor) -> Tensor:
         return self.function(point)
+
+    def __repr__(self) -> str:
+        return "a projection function"
 
 
 def as_constraint(name: str, value: Any) -> Constraint | None:

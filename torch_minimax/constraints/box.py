@@ -1,10 +1,13 @@
 """Bounds on each entry."""
 
+import copy
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..tensors.ranks import shard_like
 from .base import Constraint, matched
 
 
@@ -35,6 +38,13 @@ class Box(Constraint):
             torch._foreach_clamp_min_(points, self.low)
         if self.high < math.inf:
             torch._foreach_clamp_max_(points, self.high)
+
+    def for_shard_of(self, tensor: Any) -> Constraint:
+        part = copy.copy(self)
+        part.low, part.high = (
+            shard_like(bound, tensor) if isinstance(bound, Tensor) else bound for bound in (self.low, self.high)
+        )
+        return part
 
 
 class NonNegative(Box):

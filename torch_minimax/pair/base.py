@@ -31,7 +31,7 @@ class Pair(TwoPlayers):
         lr, dual_lr: step sizes; ``dual_lr`` defaults to ``lr``.
         constraint, dual_constraint: a set, a penalty, or a function that projects one tensor.
         base, dual_base: factories of the torch optimizers that take the steps. ``dual_base``
-            defaults to ``base``; pass ``dual_base=None`` for plain dual steps.
+            defaults to ``base``, except on a simplex; pass ``dual_base=None`` for plain dual steps.
         average, dual_average: ``"uniform"`` or an EMA decay, for :meth:`averaged`. ``dual_average``
             defaults to ``average``.
         dual_minimizes: the dual's ``.grad`` is the gradient of a loss that it minimises, not of f.

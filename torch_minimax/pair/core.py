@@ -14,6 +14,7 @@ from typing_extensions import Self, Unpack
 from ..constraints import Constraint
 from ..errors import UnsupportedError, choice, number
 from ..players import Player
+from ..players.advice import Inherited
 from ..players.averaging import Average
 from ..players.base_optimizer import Factory
 from ..players.checkpoint import Checkpointed
@@ -75,7 +76,7 @@ class TwoPlayers(Checkpointed):
         self.check_finite, self.distributed = options.get("check_finite", True), options.get("distributed", True)
         self.clip_gradients(options.get("max_grad_norm"), options.get("max_grad_value"))
         base, average = options.get("base"), options.get("average")
-        dual_base = options.get("dual_base", base)
+        dual_base = options.get("dual_base", None if base is None else Inherited(base))
         if base is not None or dual_base is not None:
             self.support.require("base")
         primal_player = self.primal_rule(
@@ -115,17 +116,21 @@ class TwoPlayers(Checkpointed):
         self.grad_norms: dict[str, Tensor] | None = None
         #: Whether the last step was skipped, because a scaled gradient overflowed or a closure returned None.
         self.skipped = False
+        # Optimizer.__init__ would build groups of its own; unpickling sets up the hooks and nothing else.
+        self.__setstate__({})
+        # A scheduler on the pair then sees steps that the players take alone.
+        for player in self.players:
+            player.register_step_post_hook(partial(_mark_stepped, weakref.ref(self)))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Set here, so that a pair pickled by a release without them gets them too.
         #: Each player's latest loss at a real iterate.
         self.losses = Losses()
         #: The oracle of the step that `extrapolate` began.
         self.paused: Any = None
         self._tracked: list[nn.Module] = []
         self.graphs, self.replicas = GraphWatch(), Replicas()
-        # Optimizer.__init__ would build groups of its own; unpickling sets up the hooks and nothing else.
-        self.__setstate__({})
-        # A scheduler on the pair then sees steps that the players take alone.
-        for player in self.players:
-            player.register_step_post_hook(partial(_mark_stepped, weakref.ref(self)))
+        super().__setstate__(state)
 
     @property
     def _unwrapped(self) -> Self:

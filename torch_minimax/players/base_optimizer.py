@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from .advice import Inherited, advise, inherits
 from .checkpoint import plain
 
 Factory = Callable[..., Optimizer]
@@ -19,10 +20,11 @@ Factory = Callable[..., Optimizer]
 class Bases:
     """A player's base optimizers: one for the groups that name none, and one for each group that names its own."""
 
-    def __init__(self, name: str, factory: Factory | None, lr: float, maximize: bool) -> None:
+    def __init__(self, name: str, factory: Factory | Inherited | None, lr: float, maximize: bool) -> None:
         self.name, self.lr, self.maximize = name, lr, maximize
         self.default: Optimizer | None = None
-        self._factory = factory
+        self.inherited = isinstance(factory, Inherited)
+        self._factory = factory.factory if isinstance(factory, Inherited) else factory
         self._all: list[Optimizer] = []
         self._by_param: dict[Tensor, Optimizer] = {}
 
@@ -37,20 +39,25 @@ class Bases:
         return self._by_param.get(params[0]) if params else None
 
     def attach(self, groups: list[dict[str, Any]]) -> None:
-        if shared := [group for group in groups if "base" not in group]:
+        if shared := [group for group in groups if "base" not in group and (not self.inherited or inherits(group))]:
             if self.default is not None:
                 for group in shared:
                     self.default.add_param_group(group)
+                self._link(self.default, shared)
             elif self._factory is not None:
                 # The factory is let go of, since a lambda would keep the player from being pickled.
-                self.default, self._factory = build_base(self.name, self._factory, shared, self.lr), None
-                self._all.append(self.default)
-            if self.default is not None:
-                self._link(self.default, shared)
+                self.adopt(build_base(self.name, self._factory, shared, self.lr), shared)
+                self._factory = None
         for group in groups:
             if group.get("base") is not None:
                 self._all.append(build_base("a group's base", group["base"], [group], group["lr"]))
                 self._link(self._all[-1], [group])
+
+    def adopt(self, default: Optimizer | None, groups: list[dict[str, Any]]) -> None:
+        if default is not None:
+            self.default = default
+            self._all.append(default)
+            self._link(default, groups)
 
     def _link(self, base: Optimizer, groups: list[dict[str, Any]]) -> None:
         for group in groups:
@@ -58,6 +65,7 @@ class Bases:
                 raise ValueError("base must not set maximize=True: the primal player minimises")
             if "maximize" in base.defaults:
                 group["maximize"] = self.maximize
+            advise(self.name, base, group, self.inherited and base is self.default)
             self._by_param.update(dict.fromkeys(group["params"], base))
 
 
@@ -83,10 +91,13 @@ def step_base(base: Optimizer, params: list[Tensor], grads: list[Tensor], scale:
     # The base would also step on any other `.grad`, such as an old one on a parameter that is now frozen.
     before = [(param, param.grad) for group in base.param_groups for param in group["params"]]
     step_sizes = [group["lr"] for group in base.param_groups] if scale != 1 else []
+    wants_sparse = isinstance(base, torch.optim.SparseAdam)
     try:
         if len(before) > len(params):
             base.zero_grad()
         for param, grad in zip(params, grads):
+            if grad.is_sparse != wants_sparse and (wants_sparse or not _takes_sparse(base)):
+                grad = grad.to_sparse(1) if wants_sparse else grad.to_dense()
             # Fused kernels assume the parameter's strides.
             fits = grad.is_sparse or grad.stride() == param.stride()
             param.grad = grad if fits else torch.empty_like(param).copy_(grad)
@@ -99,3 +110,8 @@ def step_base(base: Optimizer, params: list[Tensor], grads: list[Tensor], scale:
             group["lr"] = lr
         for param, old in before:
             param.grad = old
+
+
+def _takes_sparse(base: Optimizer) -> bool:
+    options = [group.get(key) for group in base.param_groups for key in ("weight_decay", "fused", "momentum")]
+    return isinstance(base, (torch.optim.SGD, torch.optim.Adagrad)) and not any(options)

@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..tensors.private import hooks, without_hooks
-from .migration import to_format_2
+from .migration import to_format_2, without_inherited_bases
 
 FORMAT = 2
 _NOT_STORED = ("params", "constraint", "base", "player", "header")
@@ -117,7 +117,7 @@ class Checkpointed(Optimizer):
         if saved["algorithm"] != self.name:
             raise ValueError(f"the checkpoint is from {saved['algorithm']}, but this optimizer is {self.name}")
         if saved["format"] == 1:
-            saved = to_format_2(saved)
+            saved = without_inherited_bases(to_format_2(saved), self._players())
         for player, entry in zip(self._players(), saved["players"]):
             for key, own in _describe(player).items():
                 if entry[key] != own:

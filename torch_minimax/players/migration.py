@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Sequence
 from typing import Any
+
+from .advice import inherits
 
 
 def to_format_2(saved: dict[str, Any]) -> dict[str, Any]:
@@ -15,3 +19,21 @@ def to_format_2(saved: dict[str, Any]) -> dict[str, Any]:
         bases = [entry["base"] if group["params"] else None for group in own]
         players.append(entry | {"laid_out": [], "bases": bases + [entry["base"]] * (len(entry["shapes"]) - len(own))})
     return saved | {"format": 2, "players": players, "param_groups": groups, "entries": 0}
+
+
+def without_inherited_bases(saved: dict[str, Any], players: Sequence[Any]) -> dict[str, Any]:
+    """In format 1 a simplex dual inherited the primal's base. It goes on with plain steps."""
+    state = dict(saved["state"])
+    for player, entry in zip(players, saved["players"]):
+        groups = [group for group in saved["param_groups"] if group["player"] == player.role]
+        for position, (live, group) in enumerate(zip(player.param_groups, groups)):
+            if player.bases.inherited and not inherits(live) and (base := entry["bases"][position]):
+                entry["bases"][position] = None
+                for index in state.keys() & group["params"]:
+                    state[index] = {key: value for key, value in state[index].items() if key != "base"}
+                warnings.warn(
+                    f"the checkpoint's simplex dual used {base}, which changes the solution; it now takes plain steps, "
+                    "so check dual_lr. To go on as before, pass dual_base yourself",
+                    stacklevel=2,
+                )
+    return saved | {"state": state}

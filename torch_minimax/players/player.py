@@ -12,13 +12,14 @@ from torch.optim import Optimizer
 
 from ..constraints import Constraint
 from ..errors import NonFiniteError, UnsupportedError
-from ..tensors.ranks import local_part
+from ..tensors.ranks import is_sharded, local_part
 from ..tensors.screening import all_finite
 from ..tensors.vector import PLAIN_TYPES, Gradient, Vector
 from .averaging import Average, Averaging, as_average
-from .base_optimizer import Factory, step_base
+from .base_optimizer import Bases, Factory, step_base
 from .groups import Params, Part
 from .layout import forget_layout, is_probe, lay_out_state
+from .module_buffers import ModuleBuffers
 from .undo import Undoable
 
 
@@ -63,6 +64,15 @@ class Player(Undoable, Averaging):
         self.solo_refusal: str | None = None
         self._warned_idle = False
         super().__init__(params, lr, maximize, constraint, base)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "base" in state:  # pickled when a player had one base and no modules
+            state = dict(state)
+            bases = Bases(f"{state['_prefix']}base", None, state["defaults"]["lr"], state["sign"] > 0)
+            bases.adopt(state.pop("base"), state["param_groups"])
+            state |= {"bases": bases, "module_buffers": ModuleBuffers(), "_never_trainable": set(), "_base_backup": []}
+            state |= dict.fromkeys(("toggled", "looking_ahead", "_building", "_warned_idle"), False)
+        super().__setstate__(state)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Step on the gradients in ``.grad``. A closure works as in torch.optim: it calls backward."""
@@ -179,6 +189,8 @@ class Player(Undoable, Averaging):
 
 def apply_prox(group: dict[str, Any], tensors: list[Tensor], step: float) -> None:
     """The group's proximal map in place; on sharded tensors, to the local shards."""
-    if type(tensors[0]) not in PLAIN_TYPES:
-        tensors = [local_part(tensor) for tensor in tensors]
-    group["constraint"].prox_(tensors, step)
+    if type(tensors[0]) in PLAIN_TYPES or not is_sharded(tensors[0]):
+        group["constraint"].prox_(tensors, step)
+    else:
+        for tensor in tensors:
+            group["constraint"].for_shard_of(tensor).prox_([local_part(tensor)], step)

@@ -42,6 +42,14 @@ def local_part(tensor: Tensor) -> Tensor:
     return tensor.to_local() if is_sharded(tensor) else tensor  # type: ignore[attr-defined]
 
 
+def shard_like(whole: Tensor, sharded: Any) -> Tensor:
+    """This rank's part of ``whole``, broadcast to the shape of ``sharded``. Nothing is communicated."""
+    from torch.distributed.tensor import distribute_tensor
+
+    spread = whole.expand(sharded.shape)
+    return distribute_tensor(spread, sharded.device_mesh, sharded.placements, src_data_rank=None).to_local()
+
+
 def gathers_in_forward(module: torch.nn.Module) -> bool:
     """Whether FSDP, of either kind, makes each pass through the module a collective."""
     fsdp = sys.modules.get("torch.distributed.fsdp")
