@@ -1,11 +1,15 @@
 """Extragradient pulled back towards its start, which makes the last iterate's gradient fall as 1/T."""
 
+import math
+from typing import Any
+
 from typing_extensions import Unpack
 
 from ..errors import number
 from ..pair import Extrapolating, Options, Oracle
 from ..players import Player
 from ..players.groups import Params
+from ..players.rates import is_comparable
 from ..tensors.vector import Gradient, Vector
 
 
@@ -19,26 +23,46 @@ class _Anchored(Extrapolating):
     refuses = frozenset({"base", "entropy"})
     dense = True
 
-    def _weights(self) -> tuple[float, float, float]:
+    def _weights(self, age: float) -> tuple[float, float, float]:
         raise NotImplementedError
 
+    def _weights_of(self, group: dict[str, Any]) -> tuple[float, float, float]:
+        # The age is in steps of the present size. A plain count would let the anchor win once the size drops.
+        return self._weights(self._elapsed(group) / group["lr"] if group["lr"] else math.inf)
+
+    def _elapsed(self, group: dict[str, Any]) -> float:
+        return group.get("elapsed", self.steps * float(group["lr"]))
+
     def _look_ahead(self, gradients: list[Gradient]) -> None:
-        pull, reach, recoil = self._weights()
-        self._directions = []
+        self._directions: list[Vector | None] = []
         for player, gradient in zip(self.players, gradients):
-            anchor = player.buffer("anchor")
-            direction = gradient.plus(player.buffer("normal", zeros=True)) if player.constrained else gradient
+            direction = gradient.plus(_normal(player)) if player.constrained else gradient
             player.save()
-            player.push(player.params.lerp_(anchor, pull), direction, reach)
-            self._directions.append(direction if recoil else Vector())
+            recoil = 0.0
+            for group, params, along in player.parts(direction):
+                pull, reach, own_recoil = self._weights_of(group)
+                params.lerp_(player.buffer("anchor", params), pull).add_(along, player.sign * reach * group["lr"])
+                recoil = recoil or own_recoil
+            self._directions.append(direction if recoil else None)
 
     def _update(self, gradients: list[Gradient]) -> None:
-        pull, _, recoil = self._weights()
         for player, gradient in zip(self.players, gradients):
-            player.params.set_lerp_(player.save(), player.buffer("anchor"), pull)
-            if recoil:
-                player.push(player.params, self._directions.pop(0), recoil)
+            for group, params, start in player.parts(player.save()):
+                params.set_lerp_(start, player.buffer("anchor", params), self._weights_of(group)[0])
+            if (direction := self._directions.pop(0)) is not None:
+                for group, params, along in player.parts(direction):
+                    params.add_(along, player.sign * self._weights_of(group)[2] * group["lr"])
             _forward_backward(player, gradient)
+            for group, _, _ in player.parts(gradient):
+                group.update(elapsed=self._elapsed(group) + float(group["lr"]), last_lr=float(group["lr"]))
+
+
+def _normal(player: Player) -> Vector:
+    normal = player.buffer("normal", zeros=True)
+    for group, params, tensors in player.parts(normal):
+        if "last_lr" in group and not is_comparable(group["lr"], group["last_lr"], params[0].dtype):
+            tensors.mul_(0.0)
+    return normal
 
 
 def _forward_backward(player: Player, gradient: Vector) -> None:
@@ -65,8 +89,8 @@ class ExtraAnchoredGradient(_Anchored):
 
     extrapolates = False  # because of the first step's third pass
 
-    def _weights(self) -> tuple[float, float, float]:
-        return 2 / (self.steps + 3), 1.0, 0.0
+    def _weights(self, age: float) -> tuple[float, float, float]:
+        return 2 / (age + 3), 1.0, 0.0
 
     def _step(self, oracle: Oracle) -> None:
         if self.steps > 0:
@@ -113,6 +137,6 @@ class FastExtraGradient(_Anchored):
         super().__init__(primal, dual, lr, dual_lr, **options)
         self.relative_rho = rho and number("rho", rho, -lr / 2, above=True) / number("lr", lr, above=True)
 
-    def _weights(self) -> tuple[float, float, float]:
-        pull = 1 / (self.steps + 1)
+    def _weights(self, age: float) -> tuple[float, float, float]:
+        pull = 1 / (age + 1)
         return pull, (1 - pull) * (1 + 2 * self.relative_rho), 2 * self.relative_rho * (1 - pull)

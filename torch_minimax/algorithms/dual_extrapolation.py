@@ -57,3 +57,7 @@ class DualExtrapolation(Pair):
                     model.lerp_(params, 1 - keep)
                 model.add_(grads, player.sign * lr * keep)
                 group["total_weight"] = (group.get("total_weight", 0.0) + lr) * keep
+            if not all(group["lr"] for group in player.param_groups):
+                for group, params, start in player.parts(player.save()):
+                    if not group["lr"]:  # w would still go from the last w to u
+                        params.copy_(start)

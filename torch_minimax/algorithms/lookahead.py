@@ -32,5 +32,6 @@ class Lookahead(Wrapper):
         super()._step(oracle)
         if (self.steps + 1) % self.k == 0:
             for player, slow in zip(players, slow_points):
-                player.params.copy_(slow.lerp_(player.params, self.alpha))
+                for group, params, slow_part in player.parts(slow):
+                    params.copy_(slow_part.lerp_(params, self.alpha if group["lr"] else 1.0))  # a zero rate holds still
                 player.project(player.params, 0.0)
