@@ -97,5 +97,5 @@ class EGDA(Pair):
         lr, dual_lr = self.primal.param_groups[0]["lr"], self.dual.param_groups[0]["lr"]
         if not gradient.used() or dual_lr == 0:
             return None
-        step = (self.beta / 2 * (difference.norm() / gradient.used().norm()) ** 2).nan_to_num(0.0)
+        step = (self.beta / 2 * (difference.norm() / gradient.filled(self.dual.params).norm()) ** 2).nan_to_num(0.0)
         return step.clamp(max=min(lr, dual_lr)) / dual_lr

@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..tensors.vector import in_float64
 from .game import length
 
 
@@ -31,10 +32,10 @@ class Anderson:
     def correction(self, residual: Tensor, damping: float) -> Tensor:
         """The step to the model's smallest residual, followed by one plain step from there."""
         # In float64 whatever the parameters are: normal equations square the condition number.
-        moves, changes, target = self.moves.double(), self.changes.double(), residual.double()
+        moves, changes, target = map(in_float64, (self.moves, self.changes, residual))
         penalty = damping * moves.square().sum(dim=1)
         # When secants are redundant, a ridge that grows with age makes the newest ones count.
         age = torch.arange(len(self), 0, -1, dtype=moves.dtype, device=moves.device)
         ridge = penalty + 1e-13 * (1 + penalty) * age**4
         weights = torch.linalg.solve(changes @ changes.T + ridge.diag(), changes @ target)
-        return (weights @ changes - weights @ moves - target).to(residual.dtype)
+        return (weights @ changes - weights @ moves - target).to(residual.dtype).to(residual.device)

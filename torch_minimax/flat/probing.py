@@ -19,7 +19,9 @@ def probe_steps(game: FlatGame, point: Point, field: Point, weight: float, seed:
         vector = point[side]
         if not vector.numel():
             continue
-        direction = torch.randn(vector.shape, generator=generator, dtype=torch.float64).to(vector)
+        direction = (
+            torch.randn(vector.shape, generator=generator, dtype=torch.float64).to(vector.dtype).to(vector.device)
+        )
         nudge = direction * (game.precision ** (1 / 3) * (length(vector) or 1.0) / length(direction))
         # At a bound, one of the two directions may lead out of the set.
         ends = [game.prox(vector + sign * nudge, side, 0.0) for sign in (1, -1)]

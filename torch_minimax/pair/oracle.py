@@ -188,7 +188,7 @@ class Oracle:
             gradient = clipped(gradient, pair.max_grad_norm, pair.max_grad_value)
         if pair.dense:
             self.never_used[player] = self.never_used.get(player, gradient.unused) & gradient.unused
-            if gradient.unused:
+            if gradient.unused or gradient.sparse:
                 gradient = gradient.filled(player.params)
         return gradient
 
@@ -220,6 +220,12 @@ def _sum(total: Pass, part: Pass) -> Pass:
 
 
 def _plus(total: Gradient, part: Gradient) -> Gradient:
-    if not (total.unused or part.unused):
+    if not (total.unused or part.unused or total.sparse):
         return Gradient(total.plus(part))
-    return Gradient.of([b if a is None else a if b is None else a + b for a, b in zip(total, part)])
+    return Gradient.of([_add(a, b) for a, b in zip(total, part)])
+
+
+def _add(a: Tensor | None, b: Tensor | None) -> Tensor | None:
+    if a is None or b is None:
+        return b if a is None else a
+    return b + a if a.is_sparse else a + b  # only a dense tensor can take a sparse one

@@ -58,7 +58,7 @@ class CoinBettingPlayer(Player):
 
     def descend(self, gradient: Vector, scale: float = 1.0) -> None:
         super().update_average()
-        parts = self.parts(gradient)
+        parts = [(group, params, Vector(g.to_dense() for g in grads)) for group, params, grads in self.parts(gradient)]
         if free := [part for part in parts if not isinstance(part[0]["constraint"], Simplex)]:
             self._bet_on_direction(free)
         for group, params, grads in parts:

@@ -36,7 +36,8 @@ class Problem:
     def distance(self, x: Tensor, y: Tensor) -> float:
         """The Euclidean distance to the solution."""
         with torch.no_grad():
-            return torch.hypot((x - self.solution[0]).norm(), (y - self.solution[1]).norm()).item()
+            sides = [(own.to(best.device) - best).norm() for own, best in zip((x, y), self.solution)]
+            return torch.hypot(*sides).item()
 
     def relative_error(self, x: Tensor, y: Tensor) -> float:
         """The distance to the solution over that of the start."""

@@ -16,13 +16,18 @@ def all_finite(tensors: list[Tensor]) -> bool:
         return True
     if type(tensors[0]) is not Tensor:
         tensors = [local_part(tensor) for tensor in tensors]
-    if tensors[0].is_cpu:
+    if _sums_are_cheap(tensors[0]):
         total = 0.0
         for tensor in tensors:
             total += (_summary(tensor) if tensor.ndim else tensor).item()
     else:
-        total = Vector(tensors).norm().item()
+        total = Vector(each.coalesce().values() if each.is_sparse else each for each in tensors).norm().item()
     return math.isfinite(total) or all(bool(tensor.to_dense().isfinite().all()) for tensor in tensors)
+
+
+def _sums_are_cheap(tensor: Tensor) -> bool:
+    """On other devices each would wait for the device."""
+    return tensor.is_cpu
 
 
 def _summary(tensor: Tensor) -> Tensor:
@@ -43,11 +48,19 @@ def gradient_norm(gradient: Gradient) -> Tensor:
 def clipped(gradient: Gradient, max_norm: float | None, max_value: float | None) -> Gradient:
     """Clip as ``torch.nn.utils.clip_grad_value_`` and ``clip_grad_norm_`` do, in that order."""
     if max_value is not None:
-        gradient = gradient.with_used([grad.clamp(-max_value, max_value) for grad in gradient.used()])
+        gradient = gradient.with_used([_clamped(grad, max_value) for grad in gradient.used()])
     if max_norm is not None:
         factor = (max_norm / (gradient_norm(gradient) + 1e-6)).clamp(max=1.0)
         gradient = gradient.with_used([grad * factor.to(grad.device) for grad in gradient.used()])
     return gradient
+
+
+def _clamped(grad: Tensor, bound: float) -> Tensor:
+    if not grad.is_sparse:
+        return grad.clamp(-bound, bound)
+    summed = grad.clone().coalesce()
+    summed.values().clamp_(-bound, bound)
+    return summed
 
 
 def update_scale(scaler: Any, overflowed: bool, device: torch.device) -> None:

@@ -8,6 +8,13 @@ import torch
 from torch import Tensor
 
 PLAIN_TYPES = (Tensor, torch.nn.Parameter)
+#: Device types that have no float64.
+SINGLE_PRECISION_DEVICES = ("mps",)
+
+
+def in_float64(tensor: Tensor) -> Tensor:
+    """On the tensor's device, or on the CPU if that has no float64."""
+    return (tensor.cpu() if tensor.device.type in SINGLE_PRECISION_DEVICES else tensor).double()
 
 
 def wide_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -46,7 +53,13 @@ class Vector(list[Tensor]):
 
     def copy_(self, other: list[Tensor]) -> Vector:
         if self and type(self[0]) in PLAIN_TYPES:
-            torch._foreach_copy_(self, other)
+            dtypes = {own.dtype for own in self}
+            if len(dtypes) == 1:
+                torch._foreach_copy_(self, other)
+                return self
+            for dtype in dtypes:  # on CUDA, torch 2.9's kernel writes all in the first one's dtype
+                chosen = [i for i, own in enumerate(self) if own.dtype is dtype]
+                torch._foreach_copy_([self[i] for i in chosen], [other[i] for i in chosen])
         else:  # sharded tensors have no multi-tensor copy
             for own, source in zip(self, other):
                 own.copy_(source)
@@ -120,6 +133,10 @@ class Gradient(Vector):
                 break
         return gradient
 
+    @property
+    def sparse(self) -> bool:
+        return any(grad.is_sparse for grad in self.used())
+
     def used(self) -> Vector:
         return Vector([grad for grad in self if grad is not None]) if self.unused else self
 
@@ -129,5 +146,5 @@ class Gradient(Vector):
         return Gradient.of([None if grad is None else next(rest) for grad in self])
 
     def filled(self, params: Vector) -> Gradient:
-        """The gradient with zeros in its gaps."""
-        return Gradient([torch.zeros_like(p) if grad is None else grad for p, grad in zip(params, self)])
+        """The gradient in dense tensors, with zeros in its gaps."""
+        return Gradient([torch.zeros_like(p) if grad is None else grad.to_dense() for p, grad in zip(params, self)])
