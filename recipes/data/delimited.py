@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-import csv
 import math
 import re
-from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..settings import one_of
+from .grid import LABEL_NAMES, split
+from .numbers import Cells, decimal_mark, is_number, parse
 from .text import Lines
 
-_LABEL_NAMES = {"label", "labels", "class", "target", "y"}
-_NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?")
-#: Reads as a fraction with one decimal mark and as thousands with the other.
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-
-Cells = list[tuple[int, list[str]]]
+#: Names of columns that are neither features nor labels.
+_ASIDES = re.compile(r"(?i:(.*[ _.-])?(id|idx|index|uuid|comments?|notes?|remarks?)|row|#)|.*[a-z]I[dD]")
 
 
 @dataclass
@@ -39,9 +36,10 @@ def read_delimited(
     header: bool | None = None,
     decimal: str | None = None,
     like: Sheet | None = None,
+    drop_columns: list[int | str] | int | str | None = None,
 ) -> Sheet:
     """Read a table of numbers with one column of labels. A test file takes its labels' place from ``like``."""
-    delimiter, rows = _split(path, lines)
+    delimiter, rows = split(path, lines)
     names = rows.pop(0)[1] if (_has_header(path, rows) if header is None else header) else None
     if not rows:
         raise ValueError(f"{path} has a header but no rows")
@@ -51,60 +49,39 @@ def read_delimited(
         label_column = like.label_column
         if isinstance(label_column, str) and names is None:
             raise ValueError(f"{path}, line {rows[0][0]}: the training file has a header, so this one needs it too")
-    label = _label_position(path, rows, names, label_column)
-    mark = _decimal_mark(path, rows, delimiter) if decimal is None else one_of("data.decimal", decimal, (".", ","))
-    features = [
-        [_number(path, number, column, cell, mark) for column, cell in enumerate(cells) if column != label]
-        for number, cells in rows
-    ]
+        if isinstance(drop_columns, list):  # a test file need not have them
+            drop_columns = [each for each in drop_columns if not isinstance(each, str) or each in (names or ())]
+    width = len(rows[0][1])
+    kept = sorted({*range(width)} - _dropped(path, names, width, drop_columns))
+    if label_column is None:
+        label = _label_position(path, rows, names, kept)
+    else:
+        label = _position(path, names, width, label_column, "label column")
+    columns = [column for column in kept if column != label]
+    if not columns:
+        raise ValueError(f"{path} has no column of features left beside its labels")
+    _require_features(path, rows, names, columns, ids_too=drop_columns is None)
+    if decimal is None:
+        decimal = decimal_mark(path, [(number, [cells[i] for i in columns]) for number, cells in rows], delimiter)
+    mark = one_of("data.decimal", decimal, (".", ","))
+    features = np.array([[_number(path, number, i, cells[i], mark) for i in columns] for number, cells in rows])
     for number, cells in rows:
         if not cells[label]:
             raise ValueError(f"{path}, line {number}: the label is missing")
-    labels = [cells[label].replace(mark, ".") if _is_number(cells[label]) else cells[label] for _, cells in rows]
+    labels = [cells[label].replace(mark, ".") if is_number(cells[label]) else cells[label] for _, cells in rows]
     if names is None or names.count(names[label]) > 1:
-        return Sheet(np.array(features), labels, None, -1 if label == len(rows[0][1]) - 1 else label)
-    return Sheet(np.array(features), labels, names[:label] + names[label + 1 :], names[label])
-
-
-def _split(path: Path, lines: Lines) -> tuple[str, Cells]:
-    if hint := re.fullmatch(r'"?sep=(.)"?', lines[0][1].strip(" ")):  # Excel's first line
-        delimiter, lines = hint[1], lines[1:]
-    else:
-        sample = [re.sub(r'"[^"]*"', "", line) for _, line in lines[:50]]
-        delimiter = next((mark for mark in "\t;|," if 2 * sum(mark in line for line in sample) > len(sample)), " ")
-    rows = []
-    for number, line in lines:
-        try:
-            cells = next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True, strict=True))
-        except csv.Error as error:
-            raise ValueError(f"{path}, line {number}: {error}") from None
-        if any(cells := [cell.strip().replace("\u2212", "-") for cell in cells]):
-            rows.append((number, cells))
-    if not rows:
-        raise ValueError(f"{path} is empty")
-    # Spreadsheets leave empty columns, between the others and on the right.
-    used = {i for _, cells in rows for i, cell in enumerate(cells) if cell}
-    rows = [(number, [cell for i, cell in enumerate(cells) if i in used]) for number, cells in rows]
-    width = Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
-    for number, cells in rows:
-        if len(cells) != width or width < 2:
-            expected = f"most lines have {width}" if width > 1 else "a label and a feature need 2"
-            raise ValueError(f"{path}, line {number}: {len(cells)} fields split at {delimiter!r}, but {expected}")
-    return delimiter, rows
-
-
-def _is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell))
+        return Sheet(features, labels, None, -1 if label == width - 1 else label)
+    return Sheet(features, labels, [names[column] for column in columns], names[label])
 
 
 def _has_header(path: Path, rows: Cells) -> bool:
     """A header has words above columns of numbers."""
     (number, first), rest = rows[0], [cells for _, cells in rows[1:21]]
-    numeric = [i for i in range(len(first)) if 2 * sum(_is_number(cells[i]) for cells in rest) > len(rest)]
-    words = [i for i in numeric if not _is_number(first[i])]
+    numeric = [i for i in range(len(first)) if 2 * sum(is_number(cells[i]) for cells in rest) > len(rest)]
+    words = [i for i in numeric if not is_number(first[i])]
     counting = first == [str(i) for i in range(len(first))]  # pandas' default column names
-    named = any(cell.lower() in _LABEL_NAMES for cell in first) and not any(
-        cell.lower() in _LABEL_NAMES for cells in rest for cell in cells
+    named = any(cell.lower() in LABEL_NAMES for cell in first) and not any(
+        cell.lower() in LABEL_NAMES for cells in rest for cell in cells
     )
     if named or (words and len(words) == len(numeric)):
         return True
@@ -113,27 +90,32 @@ def _has_header(path: Path, rows: Cells) -> bool:
     return False
 
 
-def _label_position(path: Path, rows: Cells, names: list[str] | None, given: int | str | None) -> int:
-    number, width = rows[0][0], len(rows[0][1])
+def _position(path: Path, names: list[str] | None, width: int, given: Any, what: str) -> int:
     if isinstance(given, int) and -width <= given < width:
         return given % width
-    if given is not None:
-        if given not in (names or ()):
-            raise ValueError(f"{path}: there is no label column {given!r} among {names or f'{width} unnamed columns'}")
-        return names.index(given)  # type: ignore[union-attr, arg-type]
-    columns = list(zip(*(cells for _, cells in rows)))
-    distinct = [set(column) for column in columns]
+    if names is None or given not in names:
+        raise ValueError(f"{path}: there is no {what} {given!r} among {names or f'{width} unnamed columns'}")
+    return names.index(given)
+
+
+def _label_position(path: Path, rows: Cells, names: list[str] | None, kept: list[int]) -> int:
+    named = {i: names[i].lower() if names else "" for i in kept if not (names and _ASIDES.fullmatch(names[i]))}
+    columns = {i: [cells[i] for _, cells in rows] for i in named}
+    words = [i for i in named if 2 * sum(map(is_number, columns[i])) < len(rows)]
+    repeating = [i for i in words if all(columns[i]) and len(set(columns[i])) <= max(3, len(rows) // 2)]
+    others = [i for i in named if i not in words]
     for found in (
-        [i for i, name in enumerate(names or ()) if name.lower() in _LABEL_NAMES - {"y"}],
-        [i for i, column in enumerate(columns) if 2 * sum(map(_is_number, column)) < len(column)],
-        [i for i in (0, width - 1) if _holds_classes(distinct[i], len(rows))],
-        [i for i, name in enumerate(names or ()) if name.lower() == "y" and _holds_classes(distinct[i], len(rows))],
+        [i for i in named if named[i] in LABEL_NAMES - {"y"}],
+        repeating,
+        [i for i in {*others[:1], *others[-1:]} if _holds_classes(set(columns[i]), len(rows))],
+        [i for i in named if named[i] == "y" and _holds_classes(set(columns[i]), len(rows))],
+        words,
     ):
         if len(found) == 1:
             return found[0]
     raise ValueError(
-        f"{path}, line {number}: cannot tell which column holds the labels; "
-        "set data.label_column to its name or position (0 is the first, -1 the last)"
+        f"{path}, line {rows[0][0]}: cannot tell which column holds the labels; set data.label_column to its name "
+        "or position (0 is the first, -1 the last), and data.drop_columns to any ids or comments"
     )
 
 
@@ -141,30 +123,30 @@ def _holds_classes(values: set[str], rows: int) -> bool:
     return len(values) <= max(2, min(100, rows // 2)) and all(re.fullmatch(r"[+-]?\d+([.,]0*)?", v) for v in values)
 
 
-def _decimal_mark(path: Path, rows: Cells, delimiter: str) -> str:
-    numbers = [(number, cell) for number, cells in rows for cell in cells if _is_number(cell)]
-    marked = {mark: [(number, cell) for number, cell in numbers if mark in cell] for mark in ".,"}
-    if marked["."] and marked[","]:
-        number, cell = min(marked.values(), key=len)[0]
+def _dropped(path: Path, names: list[str] | None, width: int, given: Any) -> set[int]:
+    listed = [] if given is None else given if isinstance(given, list) else [given]
+    return {_position(path, names, width, column, "column to drop,") for column in listed}
+
+
+def _require_features(path: Path, rows: Cells, names: list[str] | None, columns: list[int], ids_too: bool) -> None:
+    """A numeric id would be learnt from without a word, and in a sorted file it gives the label away."""
+    for column in columns:
+        values, name = [cells[column] for _, cells in rows], names[column] if names else column
+        counts = len(values) >= 20 and any(values == [str(first + i) for i in range(len(values))] for first in (0, 1))
+        if 2 * sum(map(is_number, values)) < len(values):
+            problem, keep = "does not hold numbers", ""
+        elif ids_too and (counts or _ASIDES.fullmatch(str(name))):
+            problem, keep = "looks like an id", ", or keep it with data.drop_columns=[]"
+        else:
+            continue
         raise ValueError(
-            f"{path}, line {number}: {cell!r}, in a file with both '.' and ',' in numbers; set data.decimal"
+            f"{path}, line {rows[0][0]}: column {name!r} {problem}; "
+            f"leave it out with data.drop_columns=[{name!r}]{keep}"
         )
-    mark = "," if marked[","] else "."
-    if marked[mark] and (mark == "," or delimiter == ";") and all(_GROUPED.fullmatch(cell) for _, cell in marked[mark]):
-        number, cell = marked[mark][0]
-        raise ValueError(f"{path}, line {number}: {cell!r} could be a fraction or thousands; set data.decimal")
-    return mark
 
 
 def _number(path: Path, number: int, column: int, cell: str, mark: str) -> float:
-    thousands = "," if mark == "." else "."
-    whole = cell.partition(mark)[0]
-    grouped = thousands not in cell or re.fullmatch(rf"[+-]?\d{{1,3}}(\{thousands}\d{{3}})+", whole)
-    try:
-        value = float(cell.replace(thousands, "").replace(mark, ".")) if grouped and _is_number(cell) else math.nan
-    except ValueError:
-        value = math.nan
-    if not math.isfinite(value):
+    if not math.isfinite(value := parse(cell, mark)):
         problem = f"{cell!r} is not a finite number" if cell else "a value is missing"
         raise ValueError(f"{path}, line {number}, column {column + 1}: {problem}")
     return value

@@ -41,8 +41,13 @@ def read(tmp_path, train, test=None, **options):
         WORDS,
         WORDS.partition("\n")[2],
         ',a,b,c,y\n0,0.5,0,2,"1"\n1,1.25,-3,0,"0"\n2,0,4.5,1.5,"0"\n3,7,0.1,0,"1"\n',
+        "Results; third run\nExported,2024-01-31\nRows,4\n\na,b,c,label\n" + CSV,
+        "Results\nby,Ann,on,Monday\na,b,c,y\n" + CSV,
+        "# made by a script, version 2\nSource,lab\n" + CSV,
+        "Title;;;\nRows;4;;\n;;;\na;b;c;label\n" + EUROPEAN,
+        '"a\n(in m)",b,"c, \n\n""raw""",label\n' + CSV,
     ],
-    ids=range(15),
+    ids=range(20),
 )
 def test_the_same_table_however_it_was_saved(tmp_path, content):
     for rows in read(tmp_path, content):
@@ -75,12 +80,16 @@ def test_wide_data_stays_sparse(tmp_path):
         ("\n \n", "empty", None),
         ("1,0.5,0\n0,0.2,1\n", "line 1: cannot tell which column", {"label_column": -1}),
         ("1,234;1\n5,678;0\n", "line 1: '1,234' could be", {"decimal": ","}),
-        ("1.234,5;1\n2,5;0\n", "line 1", {"decimal": ","}),
+        ("1.5;1\n2,5;0\n2,25;0\n", "line 1: '1.5' is not written like", None),
+        ('a,b,c,label\n"' + CSV, "line 2.*quote", None),
+        ("0.5,0\n" + CSV, "line 1: 2 fields", None),
+        ("a,b,c,label\nn/a,n/a,n/a,1\n" + CSV, "line 2, column 1: 'n/a'", None),
+        ("a,b,c,label\n" + CSV + "a,b,c,label\n" + CSV, "line 6", None),
         ("0,1,2,3\n" + CSV, "line 1: this could be a header", {"header": True}),
         (WORDS.replace("yes", "sí").encode("cp1252"), "line 2.*data.encoding", {"encoding": "cp1252"}),
         (WORDS + "1,maybe,1,1\n", "3 labels.*data.positive", {"positive": ["yes", "maybe"]}),
     ],
-    ids=range(13),
+    ids=range(17),
 )
 def test_faults_and_ambiguities_name_the_line(tmp_path, content, message, cure):
     with pytest.raises(ValueError, match=message):
@@ -107,3 +116,51 @@ def test_dro_optimum_against_a_convex_solver(penalty):
     play(pair, lambda: game.value(x, p), 5000)
     with pair.averaged():
         assert optimum - 0.02 < game.lower_bound(p, 300) <= optimum + 1e-7 <= game.objective(x) + 2e-7 < optimum + 0.02
+
+
+@pytest.mark.parametrize(
+    ("delimiter", "cells"),
+    [
+        (",", ['"1,234.5"', '"1,234,567"', "12"]),
+        (",", ["1234.5", '"12,34,567"', "12"]),
+        (";", ["1.234,5", "1.234.567", "12"]),
+        (";", ["1\u202f234,5", "1\xa0234\xa0567", "12"]),
+        ("\t", ["1'234.5", "1 234 567", "12"]),
+    ],
+)
+def test_thousands_separators(tmp_path, delimiter, cells):
+    content = "".join(f"{cell}{delimiter}{label}\n" for cell, label in zip(["a", *cells], ["label", 1, 0, 1]))
+    assert read(tmp_path, content)[0].features.toarray().tolist() == [[1234.5], [1234567], [12]]
+
+
+def test_whole_thousands_in_a_comma_separated_file(tmp_path):
+    with pytest.warns(UserWarning, match="read as thousands"):
+        assert read(tmp_path, 'a,label\n"1,234",1\n5,0\n')[0].features.toarray().tolist() == [[1234], [5]]
+
+
+@pytest.mark.parametrize("label", ["label", "outcome"])
+@pytest.mark.parametrize(
+    ("name", "cells"),
+    [
+        ("id", ["7", "8", "9", "12"]),
+        ("PatientId", ["a1", "a2", "a3", "a4"]),
+        ("comment", ["ok", "ok", "redo", "ok"]),
+        ("what happened", ['"two\nlines, 1,5"', "", "", ""]),
+    ],
+)
+@pytest.mark.parametrize("first", [True, False])
+def test_an_id_or_a_comment_names_the_key_that_drops_it(tmp_path, label, name, cells, first):
+    rows = zip([name, *cells], [f"a,b,c,{label}", *CSV.split()])
+    content = "".join(f"{cell},{row}\n" if first else f"{row},{cell}".rstrip(",") + "\n" for cell, row in rows)
+    with pytest.raises(ValueError, match=rf"data\.drop_columns=\['{name}'\]"):
+        read(tmp_path, content)
+    for dropped in ([name], 0 if first else -1):
+        train, _ = read(tmp_path, content, drop_columns=dropped)
+        assert train.features.toarray().tolist() == FEATURES and train.signs.tolist() == SIGNS
+
+
+def test_an_unnamed_row_count_is_dropped_or_kept_on_request(tmp_path):
+    content = "".join(f"{i + 1},{row}\n" for i, row in enumerate(CSV.split() * 5))
+    with pytest.raises(ValueError, match=r"drop_columns=\[0\]"):
+        read(tmp_path, content)
+    assert [read(tmp_path, content, drop_columns=each)[0].features.shape[1] for each in ([0], [])] == [3, 4]
