@@ -3,5 +3,6 @@ _target_: torch_minimax.recipes.data.folder.load
 root: null       # <class>/<image>, or train/<class>/<image> and test/<class>/<image>
 size: null       # resize to this side, or to [height, width]
 channels: null   # 1 or 3; null: 1 if every image is grey
+background: white   # the colour behind transparent pixels
 epsilon: 0.03
 positive: null

@@ -1,10 +1,11 @@
-"""MNIST and Fashion-MNIST from their IDX files."""
+"""MNIST, Fashion-MNIST and their like, from IDX files."""
 
 from __future__ import annotations
 
 import gzip
 import hashlib
 import math
+import re
 import struct
 import zlib
 from pathlib import Path
@@ -18,19 +19,26 @@ _FILES = {
     "test": ("t10k-images-idx3-ubyte", "t10k-labels-idx1-ubyte"),
 }
 _NAMES = [name for pair in _FILES.values() for name in pair]
+_ANY_NAME = re.compile(r"(.*?)(train|t10k|test)-(images|labels)[-.]idx\d-ubyte(\.gz)?")
 FASHION_CLASSES = ["T-shirt", "trouser", "pullover", "dress", "coat", "sandal", "shirt", "sneaker", "bag", "boot"]
 #: The two sets use the same file names, so the MD5 of the test labels' file tells them apart.
 _FINGERPRINTS = {"27ae3e4e09519cfbb04c329615203637": "MNIST", "15d484375f8d13e6eb1aabb0c3f46965": "FashionMNIST"}
 
 
 def load(dataset: str, root: str | None = None) -> ImageData:
-    """``dataset`` is torchvision's name for it. It is downloaded only if ``root`` has none of its files."""
+    """``dataset`` is torchvision's name for it. It is downloaded only if ``root`` has no other IDX files."""
     base = Path("~/.cache/torch_minimax" if root is None else str(root)).expanduser()
     if root is not None and not base.is_dir():
         raise FileNotFoundError(f"the data folder does not exist: data.root={base}")
     raw = base / dataset / "raw"
     found = [place for place in (raw, base / "raw", base) if any(_find(place, name) for name in _NAMES)]
     if not found:
+        strangers = [path for path in _idx_files(base) if path.parent.parent.name not in _FINGERPRINTS.values()]
+        if strangers and not raw.is_dir():
+            raise ValueError(
+                f"{base} holds no {dataset}, but other IDX files such as {strangers[0].relative_to(base)}. "
+                f"Read those with data=idx, or make the folder {raw} to have {dataset} downloaded there"
+            )
         _download(dataset, base, raw)
     folder = found[0] if found else raw
     arrays = read_idx_folder(folder)
@@ -42,20 +50,56 @@ def load(dataset: str, root: str | None = None) -> ImageData:
     return from_arrays(str(folder), arrays, FASHION_CLASSES if dataset == "FashionMNIST" else 10, (0, 255))
 
 
+def load_any(root: str | None = None, prefix: str | None = None) -> ImageData:
+    """The one set of IDX files under ``root`` whose names, or paths from there, start with ``prefix``."""
+    if root is None or not (base := Path(str(root)).expanduser()).is_dir():
+        raise FileNotFoundError(f"the data folder does not exist: data.root={root}")
+    sets: dict[str, dict[tuple[str, str], Path]] = {}
+    for path in _idx_files(base):
+        place = path.relative_to(base).as_posix()
+        if (parts := _ANY_NAME.fullmatch(place)) and any(name.startswith(prefix or "") for name in (place, path.name)):
+            sets.setdefault(parts[1], {}).setdefault((parts[2].replace("t10k", "test"), parts[3]), path)
+    if len(sets) != 1:
+        problem = f"holds {len(sets)} sets: set data.prefix to one of {sorted(sets)}" if sets else "holds no such files"
+        raise ValueError(f"data=idx reads [prefix]train-images-idx3-ubyte and its three fellows, but {base} {problem}")
+    ((stem, paths),) = sets.items()
+    if missing := [
+        f"{split}-{kind}" for split in _FILES for kind in ("images", "labels") if (split, kind) not in paths
+    ]:
+        raise FileNotFoundError(f"the IDX file {stem}{missing[0]} is missing from {base}")
+    arrays = {}
+    for split in _FILES:
+        images, labels = _read_split(paths[split, "images"], paths[split, "labels"])
+        transposed = paths[split, "images"].name.startswith("emnist")  # as EMNIST is published
+        arrays[split] = (images.swapaxes(1, 2) if transposed else images)[:, None], labels
+    return from_arrays(str(base), arrays, None, (0, 255))
+
+
 def read_idx_folder(folder: Path) -> Arrays:
     paths = {name: path for name in _NAMES if (path := _find(folder, name))}
     if missing := [name for name in _NAMES if name not in paths]:
         raise FileNotFoundError(f"{', '.join(missing)} is missing: put it, gzipped or not, in {folder}")
     arrays = {}
     for split, (image_file, label_file) in _FILES.items():
-        arrays[split] = images, labels = read_idx(paths[image_file], 3), read_idx(paths[label_file], 1)
-        if len(images) != len(labels):
-            raise ValueError(
-                f"{paths[image_file]} has {len(images)} images but {paths[label_file].name} has {len(labels)} labels"
-            )
+        arrays[split] = _, labels = _read_split(paths[image_file], paths[label_file])
         if len(labels) and labels.max() > 9:
-            raise ValueError(f"{paths[label_file]}: label {labels.max()} is out of range for 10 classes (0 to 9)")
+            raise ValueError(
+                f"{paths[label_file]}: label {labels.max()} is out of range for 10 classes (0 to 9); "
+                "data=idx takes any number"
+            )
     return arrays
+
+
+def _read_split(image_file: Path, label_file: Path) -> tuple[np.ndarray, np.ndarray]:
+    images, labels = read_idx(image_file, 3), read_idx(label_file, 1)
+    if len(images) != len(labels):
+        raise ValueError(f"{image_file} has {len(images)} images but {label_file.name} has {len(labels)} labels")
+    return images, labels
+
+
+def _idx_files(base: Path) -> list[Path]:
+    """Down to the depth of torchvision's layout."""
+    return sorted(path for depth in range(3) for path in base.glob("*/" * depth + "*idx[0-9]-*") if path.is_file())
 
 
 def read_idx(path: Path, dimensions: int) -> np.ndarray:

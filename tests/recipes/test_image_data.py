@@ -160,3 +160,61 @@ def test_a_sample_is_fixed_and_has_each_class_in_proportion():
         assert torch.equal(positions, split.sample(size).images) and len(positions.unique()) == size
     assert abs(positions[found == 0].float().mean() - 300) < 30  # from all over a class
     assert abs(Split(labels, torch.arange(1000)).sample(100).labels.float().mean() - 500) < 100  # and all the classes
+
+
+def write_classes(root, save, classes="ab"):
+    for name in classes:
+        (root / name).mkdir(parents=True, exist_ok=True)
+        for number in range(3):
+            save(root / name / f"{number}.png")
+
+
+@pytest.mark.filterwarnings("error")
+def test_nested_images_count_and_split_folders_are_not_classes(tmp_path):
+    for split in ("Training", "validation"):
+        write_classes(tmp_path / split, Image.new("L", (4, 4)).save)
+    write_classes(tmp_path / "Training/a/more", Image.new("L", (4, 4)).save, ["deep", ".hidden"])
+    (tmp_path / "Training/a/loop").symlink_to(tmp_path / "Training/a")
+    data = folder.load(tmp_path)
+    assert data.classes == ["a", "b"] and data.train.labels.bincount().tolist() == [6, 3] and len(data.test.labels) == 6
+
+
+def test_what_is_left_out_or_may_be_misread_is_said(tmp_path):
+    for site in ("north", "south"):
+        write_classes(tmp_path / site, Image.new("L", (4, 4)).save)
+    with pytest.warns(UserWarning, match="taken to be north, south"):
+        folder.load(tmp_path)
+    (tmp_path / "north/a/photo.unknown").touch()
+    with pytest.warns(UserWarning, match="1 files are left out"):
+        folder.load(tmp_path / "north")
+
+
+@pytest.mark.parametrize("mode", ["RGBA", "LA", "P"])
+@pytest.mark.parametrize("ink", [0, 255])
+def test_strokes_on_a_transparent_background(tmp_path, mode, ink):
+    pixels = np.full((4, 4, 4), ink, np.uint8)
+    pixels[..., 3] = 255 * np.eye(4)
+    write_classes(tmp_path, Image.fromarray(pixels).convert(mode).save)
+    if ink:
+        with pytest.raises(ValueError, match=r"data\.background"):
+            folder.load(tmp_path)
+    image = folder.load(tmp_path, background="black" if ink else "white").train.images[0, 0]
+    assert torch.equal(image, torch.eye(4) if ink else 1 - torch.eye(4))
+
+
+def test_idx_files_under_other_names(tmp_path):
+    (emnist := tmp_path / "EMNIST/raw").mkdir(parents=True)
+    for name, array in zip(idx._NAMES, (IMAGES, LABELS + 9) * 2):
+        (emnist / f"emnist-letters-{name.replace('t10k', 'test')}.gz").write_bytes(gzip.compress(encode(array)))
+    for root in (tmp_path, emnist):
+        with pytest.raises(ValueError, match=r"emnist-letters.*data=idx"):
+            idx.load("MNIST", root)
+        data = idx.load_any(root)
+        assert len(data.classes) == 12 and torch.equal(data.test.images[:, 0].mT, torch.from_numpy(IMAGES) / 255)
+    write_idx(tmp_path / "KMNIST/raw")
+    with pytest.raises(ValueError, match=r"2 sets: set data\.prefix"):
+        idx.load_any(tmp_path)
+    assert idx.load_any(tmp_path, "KMNIST").shape == (1, 6, 5) != idx.load_any(tmp_path, "emnist-letters").shape
+    (tmp_path / "MNIST/raw").mkdir(parents=True)
+    with pytest.raises(OSError, match="could not be downloaded"):
+        idx.load("MNIST", tmp_path)

@@ -1,0 +1,7 @@
+# Any other set in MNIST's file format, such as EMNIST or KMNIST.
+name: idx
+_target_: torch_minimax.recipes.data.idx.load_any
+root: null
+prefix: null   # what the files' names or paths start with, such as emnist-letters, if root holds several sets
+epsilon: 0.1
+positive: null
