@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import argparse
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -60,7 +64,23 @@ def _app(config: DictConfig) -> None:
         sys.exit(f"torch-minimax: {error}")
 
 
+@contextmanager
+def _plain_help_texts() -> Iterator[None]:
+    """Hydra 1.3 gives argparse a lazy object as one help text, which Python 3.14 rejects."""
+    parser: Any = argparse.ArgumentParser
+    inherited = parser.add_argument
+
+    def add_argument(self: argparse.ArgumentParser, *names: str, **options: Any) -> argparse.Action:
+        if not isinstance(options.get("help") or "", str):
+            options["help"] = repr(options["help"]).replace("%", "%%")
+        return inherited(self, *names, **options)
+
+    with mock.patch.object(parser, "add_argument", add_argument):
+        yield
+
+
 def main() -> None:
     # Lets a `_target_` name a module in the working folder; last, so that it shadows no installed package.
     sys.path.append(os.getcwd())
-    _app()
+    with _plain_help_texts():
+        _app()

@@ -89,3 +89,19 @@ def test_two_devices_then_a_resume_on_one(tmp_path):
     # Rounding flips the sign of a few tiny gradients.
     assert torch.isclose(ours["memory"]["table"], theirs["memory"]["table"], atol=1e-4).float().mean() > 0.97
     assert run(folder, *settings, "resume=true", "epochs=3")["single_loop"]["passes"] == 6
+
+
+def test_starts_where_argparse_wants_each_help_text_to_be_a_string():
+    """As it does from Python 3.14 on."""
+    script = """
+import argparse, sys
+build = argparse.Action.__init__
+def checked(action, *args, **options):
+    build(action, *args, **options)
+    assert isinstance(action.help or "", str)
+argparse.Action.__init__ = checked
+from torch_minimax.recipes.cli import main
+sys.argv = ["torch-minimax", "--cfg", "job"]
+main()
+"""
+    assert "experiment: adversarial_training" in subprocess.check_output([sys.executable, "-c", script], text=True)
