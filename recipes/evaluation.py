@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -50,7 +51,9 @@ def autoattack(epsilon: float, norm: str, attacks: Sequence[str] | None = None, 
     except ImportError as error:
         raise ImportError('this evaluation needs pyautoattack: in the checkout, pip install ".[autoattack]"') from error
 
-    def attack(model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
+    def attack(model: Any, images: Tensor, labels: Tensor) -> Tensor:
+        if images.shape[-2] > images.shape[-1]:  # Square's L2 start fails on images that are taller than wide
+            return attack(lambda wide: model(wide.mT.contiguous()), images.mT.contiguous(), labels).mT.contiguous()
         suite = AutoAttack(
             partial(logits, model),
             attacks=attacks and list(attacks),
