@@ -65,6 +65,8 @@ def read_delimited(
         decimal = decimal_mark(path, [(number, [cells[i] for i in columns]) for number, cells in rows], delimiter)
     mark = one_of("data.decimal", decimal, (".", ","))
     features = np.array([[_number(path, number, i, cells[i], mark) for i in columns] for number, cells in rows])
+    if len(rows) > 9 and features[-1].all() and np.allclose(features[-1], features[:-1].sum(axis=0), atol=0):
+        raise ValueError(f"{path}, line {rows[-1][0]}: this row holds the columns' totals; remove it")
     for number, cells in rows:
         if not cells[label]:
             raise ValueError(f"{path}, line {number}: the label is missing")

@@ -79,7 +79,7 @@ def _start(rows: Cells) -> int:
         place, words = next((i, cell) for i, cell in enumerate(cells) if cell)
         short = sum(map(bool, cells)) < min(3, min(sum(map(bool, row)) for row in body))
         label_like = any(words in row[place : place + 1] for row in body)
-        return words.startswith("#") or (short and not is_number(words) and not label_like)
+        return (words.startswith("#") and not numbers_in(cells)) or (short and not is_number(words) and not label_like)
 
     def fitness(position: int) -> tuple[bool, int, int]:
         cells = rows[position][1]

@@ -82,6 +82,8 @@ def test_wide_data_stays_sparse(tmp_path):
         ("1,234;1\n5,678;0\n", "line 1: '1,234' could be", {"decimal": ","}),
         ("1.5;1\n2,5;0\n2,25;0\n", "line 1: '1.5' is not written like", None),
         ('a,b,c,label\n"' + CSV, "line 2.*quote", None),
+        ("#DIV/0!,0,2,1\n" + CSV, "line 1", None),
+        (CSV * 3 + "26.25,4.8,10.5,6\n", "line 13.*totals", None),
         ("0.5,0\n" + CSV, "line 1: 2 fields", None),
         ("a,b,c,label\nn/a,n/a,n/a,1\n" + CSV, "line 2, column 1: 'n/a'", None),
         ("a,b,c,label\n" + CSV + "a,b,c,label\n" + CSV, "line 6", None),
@@ -89,7 +91,7 @@ def test_wide_data_stays_sparse(tmp_path):
         (WORDS.replace("yes", "sí").encode("cp1252"), "line 2.*data.encoding", {"encoding": "cp1252"}),
         (WORDS + "1,maybe,1,1\n", "3 labels.*data.positive", {"positive": ["yes", "maybe"]}),
     ],
-    ids=range(17),
+    ids=range(19),
 )
 def test_faults_and_ambiguities_name_the_line(tmp_path, content, message, cure):
     with pytest.raises(ValueError, match=message):
