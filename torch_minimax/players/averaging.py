@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -11,6 +12,7 @@ import torch
 from ..errors import number
 from ..tensors.ranks import is_sharded, reshard
 from ..tensors.vector import Vector
+from .module_buffers import layers_that_follow_their_weights
 from .state import Stateful
 
 Average = str | float | None
@@ -33,13 +35,14 @@ class Averaging(Stateful):
     """The part of a player that keeps a running average."""
 
     average: Average = None
-    _holding_average = False
+    _holding_average = _looked_for_buffers = False
 
     @contextmanager
     def averaged(self) -> Iterator[None]:
         """Hold the running average in the parameters for the block, and make the modules' buffers fit it."""
         if self.average is None:
             raise RuntimeError("no average is kept: pass average='uniform' or an EMA decay to the constructor")
+        self._warn_of_unknown_buffers()
         params, buffers = Vector([p for p, state in self.state.items() if "average" in state]), self.module_buffers
         with torch.no_grad():
             iterate, marks, nested = params.clone(), buffers.snapshot(), self._holding_average
@@ -57,6 +60,17 @@ class Averaging(Stateful):
                 marks.put_back()
                 buffers.refresh_weights()
             self._holding_average = nested
+
+    def _warn_of_unknown_buffers(self) -> None:
+        if self._looked_for_buffers or not self.with_unknown_buffers():
+            return
+        self._looked_for_buffers, params = True, set(self.params)
+        if any(not params.isdisjoint(layer.parameters()) for layer in layers_that_follow_their_weights()):
+            warnings.warn(
+                f"the {self.role} player was given as bare parameters, so inside averaged() its running statistics "
+                "and spectral norms still belong to the latest weights. Pass the module in place of its .parameters()",
+                stacklevel=2,
+            )
 
     def update_average(self) -> None:
         assert self.average is not None

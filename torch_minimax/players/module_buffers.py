@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Iterable
 
 import torch
 from torch import Tensor, nn
 
-from ..tensors.private import refresh_spectral_weights, spectral_norms
+from ..tensors.private import has_running_state, refresh_spectral_weights, spectral_norms
 from ..tensors.vector import Vector
 
 #: A module and the name of one of its own buffers.
@@ -115,6 +116,12 @@ class ModuleBuffers:
     def refresh_weights(self) -> None:
         for module in self.modules:
             refresh_spectral_weights(module)
+
+
+def layers_that_follow_their_weights() -> list[nn.Module]:
+    """Every normalisation layer and spectral norm there is, since nothing leads from a parameter to its module."""
+    modules = (each for each in gc.get_objects() if issubclass(type(each), nn.Module))
+    return [module for module in modules if has_running_state(module)]
 
 
 def _filled(slots: list[Slot]) -> list[Slot]:

@@ -116,6 +116,14 @@ def spectral_norms(module: nn.Module) -> Iterator[tuple[Tensor, int, Tensor, Ten
                 inputs = [step(*inputs)]
 
 
+def has_running_state(module: nn.Module) -> bool:
+    """Whether it has running statistics or a spectral norm. It may be half built, so this reads with care."""
+    own = vars(module)
+    named = (name for name, buffer in own.get("_buffers", {}).items() if buffer is not None)
+    parametrized = "original" in own.get("_parameters", ()) and any(hasattr(step, "_u") for step in module.children())
+    return parametrized or any(name.startswith("running_") or name.endswith("_u") for name in named)
+
+
 def refresh_spectral_weights(module: nn.Module) -> None:
     """``torch.nn.utils.spectral_norm`` keeps its last result as an attribute; compute that again."""
     for hook in _older_spectral_norms(module):
