@@ -1,11 +1,14 @@
 """What the release at 380bdb2 offered is still there."""
 
+import re
+import runpy
+import subprocess
 from functools import reduce
 from importlib import import_module
 
 import pytest
 import torch
-from table import FIXTURES, Game, play
+from table import FIXTURES, ROOT, Game, play
 
 import torch_minimax as tm
 
@@ -38,3 +41,18 @@ def test_whole_pickled_pairs_go_on():
         play(game, model, 2)
         torch.testing.assert_close(model.snapshot(), two_steps_on, msg=name)
         game.load_state_dict(game.state_dict())
+
+
+PAGES = ["README.md", *(f"docs/{name}.md" for name in ("reference", "training-loops", "robust-training", "extending"))]
+EXAMPLES = [f"examples/{name}.py" for name in ("gan", "group_robust", "lagrangian", "robust_training")]
+
+
+@pytest.mark.parametrize("path", PAGES + EXAMPLES)
+def test_its_programs_still_run(path, tmp_path, monkeypatch):
+    shown = subprocess.run(["git", "-C", ROOT, "show", f"380bdb2:{path}"], capture_output=True, encoding="utf-8")
+    if shown.returncode:
+        pytest.skip("this copy has no git history")
+    blocks = re.findall(r"(?ms)^```python\n(.*?)^```", shown.stdout) if path in PAGES else [shown.stdout]
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "program.py").write_text("".join(blocks), encoding="utf-8")
+    assert "tm" in runpy.run_path("program.py", run_name="__main__")

@@ -32,7 +32,7 @@ def test_resume_is_bit_identical(row, dtype, device):
     assert all(state["average"].dtype in (torch.float32, torch.float64) for state in game.state.values())
 
 
-@pytest.mark.parametrize("version", [1])
+@pytest.mark.parametrize("version", [1, 2])
 def test_stored_checkpoints_still_load(version):
     """Each file was written once, by `python tests/write_fixtures.py`, and must never be regenerated."""
     stored, rows = torch.load(FIXTURES / f"format_{version}.pt", weights_only=True), {row.name: row for row in TABLE}

@@ -60,7 +60,8 @@ class _Anchored(Extrapolating):
 def _normal(player: Player) -> Vector:
     normal = player.buffer("normal", zeros=True)
     for group, params, tensors in player.parts(normal):
-        if "last_lr" in group and not is_comparable(group["lr"], group["last_lr"], params[0].dtype):
+        last_lr = group.get("last_lr") if player.memory["steps"] else None
+        if last_lr is not None and not is_comparable(group["lr"], last_lr, params[0].dtype):
             tensors.mul_(0.0)
     return normal
 
