@@ -146,7 +146,10 @@ def fsdp_gan(row):
     generator, critic, real, noise = gan(False)
     sharded(generator, critic)
     game = row(generator.parameters(), critic.parameters())
-    play(game, partial(gan_losses, generator, critic, mine(real), mine(noise), False), 3)
+    losses = partial(gan_losses, generator, critic, mine(real), mine(noise), False)
+    game.step(losses)
+    game.step(primal=lambda: losses()[0], dual=lambda: losses()[1].backward())
+    game.step(lambda: losses()[0].backward())
     torch.testing.assert_close(weights(generator, critic), gan_alone(row, 1, False, False))
 
 

@@ -62,14 +62,14 @@ class Passes:
                 losses = _losses(output, own)
                 retain = pair.graphs.inspect(losses, later)
                 gradients = self._differentiate(losses, players, own, retain)
-        # Copies, since a CUDA graph returns the same memory in every pass.
-        values = [loss.detach().clone() for loss in losses]
+        # A CUDA graph returns its value and its gradients in the same memory in every pass.
+        borrowed = pair.graphs.reuses_memory or not all(loss.is_cpu for loss in losses)
+        values = [loss.detach().clone() if borrowed else loss.detach() for loss in losses]
         if not own:
             pair.graphs.two_losses = len(losses) == 2
         if called_backward:
             return self.read(players, own, was_unscaled, take=True)._replace(values=values)
-        on_cpu = losses[0].is_cpu and not pair.graphs.reuses_memory
-        return Pass(values, [self._divided(gradient) for gradient in gradients], not on_cpu, set())
+        return Pass(values, [self._divided(gradient) for gradient in gradients], borrowed, set())
 
     def read(self, players: Sequence[Player], own: bool, unscaled_before: Sequence[Player], take: bool) -> Pass:
         """The pass that the user made, from ``.grad``. ``take`` leaves that empty."""
@@ -117,10 +117,13 @@ class Passes:
 
     def _guarded(self, closure: Closure, may_return_two: bool) -> Any:
         graphs = self.pair.graphs
-        # On a GPU, a gradient penalty's nodes would otherwise be made by another thread, on another clock.
-        one_clock = torch.autograd.set_multithreading_enabled(False) if graphs.active else nullcontext()
+        retainable = may_return_two and graphs.two_losses
         try:
-            with one_clock, retainable_graphs() if may_return_two and graphs.two_losses else nullcontext():
+            if not (graphs.active or retainable):
+                return closure()
+            # On a GPU, a gradient penalty's nodes would otherwise be made by another thread, on another clock.
+            one_clock = torch.autograd.set_multithreading_enabled(False) if graphs.active else nullcontext()
+            with one_clock, retainable_graphs() if retainable else nullcontext():
                 return closure()
         except RuntimeError as error:
             if "modified by an inplace operation" in str(error) and (player := graphs.suspect()):

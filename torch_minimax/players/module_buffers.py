@@ -100,7 +100,7 @@ class ModuleBuffers:
 
     def statistics(self) -> Vector:
         """The running statistics of normalisation layers."""
-        return Vector([getattr(module, name) for module, name in self.slots if name.startswith("running_")])
+        return Vector([getattr(module, name) for module, name in self.slots if name in ("running_mean", "running_var")])
 
     def refit_spectral_norms(self) -> None:
         """Give each spectral norm the exact singular vectors of the weight that it has now."""
