@@ -314,6 +314,12 @@ def uneven_attacks(_):
         labels = (network.eval()(inputs).argmax(dim=1) + dist.get_rank()) % 3
         for _ in range(2 - dist.get_rank()):
             torch.testing.assert_close(attack(model, inputs, labels), attack(network, inputs, labels))
+    game = tm.GDA(network, [extra := torch.zeros(1, requires_grad=True)], 0.1)
+    for _ in range(2):  # nothing goes through the wrapper now, so its reducer does not average
+        game.zero_grad()
+        (network(tm.FGSM(0.1)(wrapped, inputs, labels) + dist.get_rank()).square().sum() + extra).backward()
+        game.step()
+    assert_ranks_agree(network[0].weight)
     sharded(network)
     with pytest.raises(tm.UnsupportedError, match="FSDP"):
         attack(network, inputs, labels)

@@ -141,6 +141,7 @@ LABEL_FORMS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*only the first")
 @pytest.mark.parametrize("dense", [False, True])
 @pytest.mark.parametrize(
     ("wrap", "relabel"), [*((f, "indices") for f in OUTPUT_FORMS), *(("tuple", f) for f in LABEL_FORMS)]
@@ -179,6 +180,7 @@ def test_a_yes_or_no_for_each_entry(task, ending):
     model = (lambda x: layer(x)[:, 0]) if "without" in task else layer
     layer.double()
     labels = torch.randint(2, model(inputs).shape).double()
+    labels[0] = 1
     expected = by_hand(model, inputs, lambda z: binary_cross_entropy(z, labels))
     last = {"logits": lambda z: z, "sigmoid": torch.sigmoid, "hidden sigmoid": lambda z: 1 * z.sigmoid()}[ending]
     options = {"outputs": "binary_probabilities"} if ending == "hidden sigmoid" else {}
@@ -264,3 +266,42 @@ def test_a_model_behind_a_wrapper_is_left_as_it_was(behind):
     assert_same(model.state_dict(), before)
     assert all(module.training for module in model.modules())
     assert_same(found, tm.PGD(0.1, random_start=False)(model, inputs, labels))
+
+
+@pytest.mark.parametrize("early_stop", [False, True])
+def test_short_steps_add_up_in_half_precision(early_stop):
+    inputs, labels = torch.full((2, 3), 0.75).bfloat16(), torch.ones(2)
+    found = tm.PGD(1 / 32, 50, random_start=False, early_stop=early_stop)(lambda x: 9 * x.sum(dim=1), inputs, labels)
+    assert_same(found, inputs - 1 / 32)
+
+
+class Merging(nn.Linear):
+    """Drops out by its own flag, and does more in train() than set it."""
+
+    def train(self, mode=True):
+        self.merged = not mode
+        return super().train(mode)
+
+    def classify(self, inputs):
+        return nn.functional.dropout(nn.functional.linear(inputs, self.weight), 0.5, self.training)
+
+
+def test_a_model_used_through_its_own_methods():
+    model, inputs, labels = Merging(6, 3).train(), torch.rand(20, 6), torch.randint(3, (20,))
+    holder, expected = SimpleNamespace(model=model), tm.FGSM(0.1)(lambda x: x @ model.weight.T, inputs, labels)
+    for wrapped in (lambda x: model.classify(x), lambda x: holder.model.classify(x), partial(Merging.classify, model)):
+        assert_same(tm.FGSM(0.1)(wrapped, inputs, labels), expected)
+        assert model.training and not model.merged
+
+
+def test_one_hot_tokens_and_unlabelled_rows():
+    model, inputs, tokens = nn.Linear(6, 3).double(), torch.rand(5, 4, 6).double(), torch.randint(3, (5, 4))
+    one_hot = nn.functional.one_hot(tokens, 3)
+    assert_same(tm.FGSM(0.05)(model, inputs, one_hot), tm.FGSM(0.05)(model, inputs, tokens))
+    one_hot[0] = 0
+    with pytest.raises(ValueError, match="outputs='logits'"):
+        tm.FGSM(0.05)(model, inputs[:, 0], one_hot[:, 0])
+    with pytest.warns(UserWarning, match="taken to come second"):
+        tm.FGSM(0.05)(model, inputs[:, :3], tokens[:, :3])
+    with pytest.warns(UserWarning, match="only the first is attacked"):
+        tm.FGSM(0.05)(lambda x: [x[:, :3], model(x)], inputs[:, 0], tokens[:, 0])

@@ -118,3 +118,11 @@ def test_visit_reads_nothing_from_the_device():
     adversary = tm.PerturbationPlayer(9, (4,), 0.1, device="meta")
     adversary.memory["steps"] = 1  # the inputs' range is checked once
     assert adversary.visit(torch.arange(3), torch.empty(3, 4, device="meta")).is_meta
+
+
+def test_short_steps_add_up_in_half_precision():
+    adversary, inputs = tm.PerturbationPlayer(2, (3,), 1 / 32, lr=1 / 1024), torch.full((2, 3), 0.75).bfloat16()
+    for _ in range(33):
+        (perturbed := adversary.visit([0, 1], inputs)).sum().backward()
+        adversary.step()
+    assert_same(perturbed.detach(), inputs + 1 / 32)

@@ -23,7 +23,7 @@ class _Reducer:
         self.armed = False
 
     def __call__(self, module: DistributedDataParallel, *unused: Any) -> None:
-        if torch.is_grad_enabled():
+        if torch.is_grad_enabled() and module.forward is not module.module:  # an attack goes round the wrapper
             self.armed = module.require_backward_grad_sync
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..errors import UnsupportedError, choice, count, number
 from ..tensors.ranks import gathers_in_forward
 from .predictions import OUTPUTS, Reading, read
-from .threat import Bounds, Neighbourhood, norm_name, pixel_range, radius, require_in_range
+from .threat import Bounds, Neighbourhood, norm_name, pixel_range, radius, require_in_range, rounded_inwards, widened
 from .undisturbed import eval_mode
 
 Model = Callable[[Tensor], Any]
@@ -81,15 +81,15 @@ class PGD:
         require_in_range(inputs, self.pixels)
         with torch.inference_mode(False), torch.no_grad():
             # Tensors made in inference mode cannot enter autograd, but their copies can.
-            around = Neighbourhood(inputs.detach().clone(), self.epsilon, self.norm, self.pixels, exact=False)
+            clean = inputs.detach().clone()
             if self.epsilon == 0 or not len(inputs):
-                return around.clean
-            with eval_mode(model, around.clean) as modules:
-                if not self.early_stop:
-                    return self._strongest(_Goal(self, model, labels.clone()), around)
-                if any(map(gathers_in_forward, modules)):
+                return clean
+            around = Neighbourhood(widened(clean), self.epsilon, self.norm, self.pixels, exact=False)
+            with eval_mode(model, clean) as modules:
+                if self.early_stop and any(map(gathers_in_forward, modules)):
                     raise UnsupportedError("early_stop lets ranks make different numbers of passes, which hangs FSDP")
-                return self._until_fooled(_Goal(self, model, labels.clone()), around)
+                search = self._until_fooled if self.early_stop else self._strongest
+                return rounded_inwards(search(_Goal(self, model, clean, labels.clone()), around), clean)
 
     def _strongest(self, goal: _Goal, around: Neighbourhood) -> Tensor:
         for restart in range(self.restarts):
@@ -98,7 +98,7 @@ class PGD:
                 around.ascend_(points, goal.gradient(points, _ALL)[0], self.step_size)
             if self.restarts == 1:
                 return points
-            outputs = goal.outputs(points)
+            outputs = goal.outputs(goal.as_inputs(points, _ALL))
             gain = goal.gain(outputs, _ALL)
             if gain.shape[:1] != points.shape[:1]:
                 raise ValueError("with restarts, loss must return one value per example: use reduction='none'")
@@ -113,7 +113,7 @@ class PGD:
     def _until_fooled(self, goal: _Goal, around: Neighbourhood) -> Tensor:
         result = around.clean.clone()
         with torch.enable_grad():  # the graph can tell a sigmoid's outputs from logits
-            standing = (~goal.fooled(goal.outputs(result.clone().requires_grad_()), _ALL)).nonzero().flatten()
+            standing = (~goal.fooled(goal.outputs(goal.clean.clone().requires_grad_()), _ALL)).nonzero().flatten()
         for restart in range(self.restarts):
             near = around.subset(standing)
             points = self._start(near, restart)
@@ -127,7 +127,7 @@ class PGD:
                 near.ascend_(points, grad, self.step_size)
             result[standing] = points
             if len(standing) and restart + 1 < self.restarts:
-                standing = standing[~goal.fooled(goal.outputs(points), standing)]
+                standing = standing[~goal.fooled(goal.outputs(goal.as_inputs(points, standing)), standing)]
         return result
 
     def _start(self, around: Neighbourhood, restart: int) -> Tensor:
@@ -151,10 +151,13 @@ class FGSM(PGD):
 class _Goal:
     """What one call of an attack raises, and when it has succeeded. The first outputs decide how all are read."""
 
-    def __init__(self, attack: PGD, model: Model, labels: Tensor) -> None:
-        self.attack, self.model, self.given = attack, model, labels
+    def __init__(self, attack: PGD, model: Model, clean: Tensor, labels: Tensor) -> None:
+        self.attack, self.model, self.clean, self.given = attack, model, clean, labels
         self.reading: Reading | None = None
         self._first_gradient = True
+
+    def as_inputs(self, points: Tensor, rows: Rows) -> Tensor:
+        return points if points.dtype == self.clean.dtype else rounded_inwards(points, self.clean[rows])
 
     def outputs(self, points: Tensor) -> Any:
         attack, outputs = self.attack, self.model(points)
@@ -176,8 +179,8 @@ class _Goal:
         return self.reading.all_answers(outputs, self.labels[rows], right=self.attack.targeted)
 
     def gradient(self, points: Tensor, rows: Rows) -> tuple[Tensor, Any]:
+        leaf = self.as_inputs(points, rows).detach().requires_grad_()
         with torch.enable_grad():
-            leaf = points.detach().requires_grad_()
             outputs = self.outputs(leaf)
             gain = self.gain(outputs, rows).sum()
             grad = torch.autograd.grad(gain, leaf, allow_unused=True)[0] if gain.requires_grad else None

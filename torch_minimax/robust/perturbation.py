@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +15,16 @@ from ..tensors.private import steps_on_overflow
 from ..tensors.ranks import gather_rows, process_group, true_on_all_ranks
 from ..tensors.screening import all_finite
 from ..tensors.vector import Gradient, Vector
-from .threat import Bounds, Neighbourhood, norm_name, pixel_range, radius, require_in_range
+from .threat import Bounds, Neighbourhood, norm_name, pixel_range, radius, require_in_range, rounded_inwards, widened
+
+
+class _Visit(NamedTuple):
+    """An open batch. ``points`` is the tensor that was handed out, or its float32 original."""
+
+    rows: Tensor
+    inputs: Tensor
+    around: Neighbourhood
+    points: Tensor
 
 
 @steps_on_overflow  # or a batch that overflowed would stay open, and spoil every step after it
@@ -76,7 +85,7 @@ class PerturbationPlayer(Player):
         self.reset, self.distributed = number("reset", reset, high=1), distributed
         size = (count("num_examples", num_examples), *(count("shape", side) for side in shape))
         self.memory["table"] = torch.zeros(size, dtype=dtype, device=device)
-        self._visits: dict[Tensor, tuple[Tensor, Neighbourhood]] = {}
+        self._visits: dict[Tensor, _Visit] = {}
 
     @property
     def table(self) -> Tensor:
@@ -112,12 +121,13 @@ class PerturbationPlayer(Player):
             self._close()  # the user's loop skipped their step
         if self.check_finite and self.memory["steps"] == 0:
             require_in_range(inputs, self.pixels)
-        around = Neighbourhood(inputs.detach(), self.epsilon, self.norm, self.pixels)
-        perturbed = around.project_(inputs + self.table.index_select(0, rows).to(inputs))
+        around = Neighbourhood(widened(inputs.detach()), self.epsilon, self.norm, self.pixels)
+        points = around.project_(around.clean + self.table.index_select(0, rows).to(around.clean))
         if self.reset:
             stale = torch.rand(len(rows), *[1] * (inputs.ndim - 1), device=inputs.device) < self.reset
-            perturbed = torch.where(stale, around.sample(), perturbed)
-        self._visits[perturbed] = rows, around
+            points = torch.where(stale, around.sample(), points)
+        perturbed = rounded_inwards(points, inputs)
+        self._visits[perturbed] = _Visit(rows, inputs.detach(), around, points)
         self.param_groups[0]["params"].append(perturbed.requires_grad_())
         return perturbed
 
@@ -150,11 +160,14 @@ class PerturbationPlayer(Player):
     def descend(self, gradient: Vector, scale: float = 1.0) -> None:
         for group, params, grads in self.parts(gradient):
             for perturbed, grad in zip(params, grads):
-                self._visits[perturbed][1].ascend_(perturbed, grad, scale * group["lr"])
+                visit = self._visits[perturbed]
+                visit.around.ascend_(visit.points, grad, scale * group["lr"])
+                if visit.points is not perturbed:
+                    perturbed.copy_(rounded_inwards(visit.points, visit.inputs))
 
     def finish(self) -> None:
-        indices = torch.cat([rows for rows, _ in self._visits.values()])
-        changes = torch.cat([new - around.clean for new, (_, around) in self._visits.items()]).to(self.table.dtype)
+        indices = torch.cat([visit.rows for visit in self._visits.values()])
+        changes = torch.cat([visit.points - visit.around.clean for visit in self._visits.values()]).to(self.table.dtype)
         group = process_group(self.distributed)
         for rows, values in [(indices, changes)] if group is None else gather_rows(indices, changes, group):
             self.table.index_copy_(0, rows.to(self.table.device), values.to(self.table.device))

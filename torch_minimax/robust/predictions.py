@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -93,6 +94,19 @@ def read(outputs: Any, labels: Tensor, kind: str | None = None, judging: bool = 
     scores = logits_of(outputs)
     if scores.ndim == 0 or len(scores) != len(labels):
         raise ValueError(f"the model returned shape {tuple(scores.shape)} for {len(labels)} inputs")
+    if isinstance(outputs, (tuple, list)) and not hasattr(outputs, "logits"):
+        twins = [each for each in outputs if isinstance(each, Tensor) and each.shape == scores.shape]
+        if any(each is not scores for each in twins):
+            warnings.warn(
+                "the model returned several outputs of one shape, and only the first is attacked. "
+                "Say which one is its answer with a function such as lambda x: model(x)[0]",
+                stacklevel=2,
+            )
+    if labels.shape == scores.shape and scores.ndim > 2 and not (kind or "").startswith("binary"):
+        last = labels.movedim(-1, 1)
+        if scores.shape[1] > 1 < scores.shape[-1] and _are_distributions(last) and not _are_distributions(labels):
+            reading, labels = read(scores.movedim(-1, 1), last, kind, judging)
+            return reading._replace(classes_last=True), labels
     one_channel = scores.ndim == 1 or (scores.shape[1] == 1 and labels.numel() == scores.numel())
     one_channel |= scores.shape[-1] == 1 and labels.numel() == scores.numel()
     if one_channel or (_is_multi_label(scores, labels) if kind is None else kind.startswith("binary")):
@@ -102,6 +116,12 @@ def read(outputs: Any, labels: Tensor, kind: str | None = None, judging: bool = 
         probabilities = (matters and _are_sigmoids(scores)) if kind is None else kind.endswith("probabilities")
         return _checked(Reading(True, probabilities), scores), _yes_or_no(labels.reshape(len(labels), -1))
     classes_last = labels.shape == scores.shape[:-1] != (len(scores), *scores.shape[2:])
+    if kind is None and scores.ndim == 3 and labels.shape == scores.shape[:-1] and not classes_last:
+        warnings.warn(
+            f"in outputs of shape {tuple(scores.shape)} the classes are taken to come second. If they do, pass "
+            "outputs='logits'; if they come last, also transpose them in the model",
+            stacklevel=2,
+        )
     by_class = scores.movedim(-1, 1) if classes_last else scores
     probabilities = _are_distributions(by_class) if kind is None else kind == "probabilities"
     return _checked(Reading(False, probabilities, classes_last), scores), _classes(by_class, labels)
@@ -143,10 +163,10 @@ def _are_sigmoids(scores: Tensor) -> bool:
 
 
 def _is_multi_label(scores: Tensor, labels: Tensor) -> bool:
-    if labels.shape != scores.shape or _are_distributions(labels.long() if labels.dtype == torch.bool else labels):
+    if labels.shape != scores.shape or _are_distributions(labels):
         return False
-    # In a one-hot mask, a pixel with no class may be an ignored one.
-    if ((labels == 0) | (labels == 1)).all() and (labels.ndim == 2 or labels.sum(dim=1).max() > 1):
+    # Among one-hot labels, an entry with no class may be an ignored one.
+    if ((labels == 0) | (labels == 1)).all() and labels.sum(dim=1).max() > 1:
         return True
     raise ValueError(
         "the labels have the outputs' shape but do not sum to 1 over the classes. Pass outputs='binary_logits' if "

@@ -52,6 +52,19 @@ def require_in_range(inputs: Tensor, pixels: Box) -> None:
         )
 
 
+def widened(inputs: Tensor) -> Tensor:
+    """Ascent runs in at least float32: in half precision a short step would be rounded away."""
+    return inputs.to(wide_dtype(inputs.dtype))
+
+
+def rounded_inwards(points: Tensor, clean: Tensor) -> Tensor:
+    """In ``clean``'s dtype. Rounding to the nearest half would leave the ball by a good part of its radius."""
+    if points.dtype == clean.dtype:
+        return points
+    rounded, center = points.to(clean.dtype), clean.float()
+    return torch.where((rounded - center).abs() > (points - center).abs(), rounded.nextafter(clean), rounded)
+
+
 class Neighbourhood:
     """The allowed points around ``clean``, one set per example along the first dimension.
 
@@ -61,20 +74,13 @@ class Neighbourhood:
     def __init__(self, clean: Tensor, epsilon: float, norm: str, pixels: Box, exact: bool = True) -> None:
         self.clean, self.epsilon, self.norm, self.exact = clean, epsilon, norm, exact
         wide = clean.to(wide_dtype(clean.dtype))
-        self.low = self._rounded_inwards((wide - epsilon).clamp_(min=matched(pixels.low, wide)))
-        self.high = self._rounded_inwards((wide + epsilon).clamp_(max=matched(pixels.high, wide)))
+        self.low = rounded_inwards((wide - epsilon).clamp_(min=matched(pixels.low, wide)), clean)
+        self.high = rounded_inwards((wide + epsilon).clamp_(max=matched(pixels.high, wide)), clean)
 
     def subset(self, keep: Tensor) -> Neighbourhood:
         part = copy.copy(self)
         part.clean, part.low, part.high = self.clean[keep], self.low[keep], self.high[keep]
         return part
-
-    def _rounded_inwards(self, points: Tensor) -> Tensor:
-        """In half precision, rounding to the nearest value would leave the ball by a good part of its radius."""
-        if points.dtype == self.clean.dtype:
-            return points
-        rounded, center = points.to(self.clean.dtype), self.clean.float()
-        return torch.where((rounded - center).abs() > (points - center).abs(), rounded.nextafter(self.clean), rounded)
 
     def sample(self) -> Tensor:
         """A point drawn uniformly from each ball, then cut to the range."""
@@ -94,7 +100,7 @@ class Neighbourhood:
             offset = points.to(wide_dtype(points.dtype)) - self.clean
             room = torch.where(offset > 0, self.high - self.clean, self.clean - self.low)
             shrink = _shrink_factor(_rows(offset).square(), _rows(room).square(), self.epsilon**2, self.exact)
-            points.copy_(self._rounded_inwards(self.clean + offset * shrink.view(-1, *[1] * (points.ndim - 1))))
+            points.copy_(rounded_inwards(self.clean + offset * shrink.view(-1, *[1] * (points.ndim - 1)), self.clean))
         return points.clamp_(self.low, self.high)
 
 

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import inspect
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -38,11 +40,31 @@ def eval_mode(model: Any, inputs: Tensor | None = None) -> Iterator[list[nn.Modu
                     torch.backends.cudnn.enabled = False  # its recurrent layers have no backward in eval mode
                     stack.callback(setattr, torch.backends.cudnn, "enabled", True)
 
-        if isinstance(owner := getattr(model, "__self__", model), nn.Module):
-            take_over(owner)
+        for module in _modules_named_by(model):
+            take_over(module)
         if inputs is not None and not isinstance(model, nn.Module):
             _call_and_meet_modules(model, inputs, lambda module: None if module in found else take_over(module))
         yield list(found)
+
+
+def _modules_named_by(model: Any, depth: int = 4) -> list[nn.Module]:
+    """Those that a function refers to. A hook would miss one that is used through ``forward`` or another method."""
+    if isinstance(model, nn.Module):
+        return [model]
+    if not depth or inspect.ismodule(model) or inspect.isclass(model):
+        return []
+    if isinstance(model, partial):
+        named = [model.func, *model.args, *model.keywords.values()]
+    elif inspect.ismethod(model):
+        named = [model.__self__]
+    elif inspect.isfunction(model):
+        named = [model.__globals__.get(name) for name in model.__code__.co_names] + list(model.__defaults__ or ())
+        for cell in model.__closure__ or ():
+            with suppress(ValueError):  # not assigned yet
+                named.append(cell.cell_contents)
+    else:  # such as a trainer, with the model as an attribute
+        named = [each for each in getattr(model, "__dict__", {}).values() if isinstance(each, nn.Module)]
+    return [module for each in named for module in _modules_named_by(each, depth - 1)]
 
 
 def _call_and_meet_modules(model: Any, inputs: Tensor, meet: Any) -> None:
@@ -60,6 +82,9 @@ def _call_and_meet_modules(model: Any, inputs: Tensor, meet: Any) -> None:
 
 
 def _set_flags(flags: list[tuple[nn.Module, bool]]) -> None:
+    for module, training in flags:  # parents first
+        if module.training != training:
+            module.train(training)  # which may do more than set the flag, as LoRA's layers do
     for module, training in flags:
         module.training = training
 
