@@ -15,8 +15,8 @@ from .grid import LABEL_NAMES, split
 from .numbers import Cells, decimal_mark, is_number, parse
 from .text import Lines
 
-#: Names of columns that are neither features nor labels.
-_ASIDES = re.compile(r"(?i:(.*[ _.-])?(id|idx|index|uuid|comments?|notes?|remarks?)|row|#)|.*[a-z]I[dD]")
+_ID = re.compile(r"(?i:(.*[ _.-])?(id|idx|index|uuid)|row|#)|.*[a-z]I[dD]")
+_COMMENT = re.compile(r"(?i)(.*[ _.-])?(comment|note|remark)s?")
 
 
 @dataclass
@@ -65,7 +65,7 @@ def read_delimited(
         decimal = decimal_mark(path, [(number, [cells[i] for i in columns]) for number, cells in rows], delimiter)
     mark = one_of("data.decimal", decimal, (".", ","))
     features = np.array([[_number(path, number, i, cells[i], mark) for i in columns] for number, cells in rows])
-    if len(rows) > 9 and features[-1].all() and np.allclose(features[-1], features[:-1].sum(axis=0), atol=0):
+    if len(rows) > 9 and features[-1].any() and np.allclose(features[-1], features[:-1].sum(axis=0), atol=0):
         raise ValueError(f"{path}, line {rows[-1][0]}: this row holds the columns' totals; remove it")
     for number, cells in rows:
         if not cells[label]:
@@ -101,8 +101,9 @@ def _position(path: Path, names: list[str] | None, width: int, given: Any, what:
 
 
 def _label_position(path: Path, rows: Cells, names: list[str] | None, kept: list[int]) -> int:
-    named = {i: names[i].lower() if names else "" for i in kept if not (names and _ASIDES.fullmatch(names[i]))}
-    columns = {i: [cells[i] for _, cells in rows] for i in named}
+    columns = {i: [cells[i] for _, cells in rows] for i in kept}
+    asides = [i for i in kept if names and (_COMMENT.fullmatch(names[i]) or _is_id(names[i], columns[i]))]
+    named = {i: names[i].lower() if names else "" for i in kept if i not in asides}
     words = [i for i in named if 2 * sum(map(is_number, columns[i])) < len(rows)]
     repeating = [i for i in words if all(columns[i]) and len(set(columns[i])) <= max(3, len(rows) // 2)]
     others = [i for i in named if i not in words]
@@ -130,14 +131,20 @@ def _dropped(path: Path, names: list[str] | None, width: int, given: Any) -> set
     return {_position(path, names, width, column, "column to drop,") for column in listed}
 
 
+def _is_id(name: str, values: list[str]) -> bool:
+    """By its name and its distinct values, which `class_id` and `body_mass_index` lack; or by counting the rows."""
+    counts = len(values) >= 20 and any(values == [str(first + i) for i in range(len(values))] for first in (0, 1))
+    fractions = any(is_number(value) and re.search(r"[.,]\d*[1-9]", value) for value in values)
+    return counts or bool(_ID.fullmatch(name) and len(set(values)) == len(values) and not fractions)
+
+
 def _require_features(path: Path, rows: Cells, names: list[str] | None, columns: list[int], ids_too: bool) -> None:
     """A numeric id would be learnt from without a word, and in a sorted file it gives the label away."""
     for column in columns:
         values, name = [cells[column] for _, cells in rows], names[column] if names else column
-        counts = len(values) >= 20 and any(values == [str(first + i) for i in range(len(values))] for first in (0, 1))
         if 2 * sum(map(is_number, values)) < len(values):
             problem, keep = "does not hold numbers", ""
-        elif ids_too and (counts or _ASIDES.fullmatch(str(name))):
+        elif ids_too and _is_id(str(name), values):
             problem, keep = "looks like an id", ", or keep it with data.drop_columns=[]"
         else:
             continue

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import re
+import warnings
 from collections import Counter
 from pathlib import Path
 
@@ -21,7 +22,7 @@ def split(path: Path, lines: Lines) -> tuple[str, Cells]:
         delimiter = _delimiter(lines)
     if not (rows := _records(path, lines, delimiter)):
         raise ValueError(f"{path} is empty")
-    rows = rows[_start(rows) :]
+    rows = rows[_start(path, rows) :]
     # Spreadsheets leave empty columns, between the others and on the right.
     used = sorted({i for _, cells in rows for i, cell in enumerate(cells) if cell})
     rows = [(number, [cells[i] for i in used if i < len(cells)]) for number, cells in rows]
@@ -62,7 +63,7 @@ def _usual_width(rows: Cells) -> int:
     return Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
 
 
-def _start(rows: Cells) -> int:
+def _start(path: Path, rows: Cells) -> int:
     """The position of the header, or else of the first row that is not a note. A row of data is never passed."""
     body = [cells for _, cells in rows[len(rows) // 2 :][-50:]]
     counts = Counter(i for cells in body for i, cell in enumerate(cells) if is_number(cell))
@@ -87,5 +88,12 @@ def _start(rows: Cells) -> int:
 
     data = next((i for i, (_, cells) in enumerate(rows) if numbers_in(cells) == len(numeric) and not is_note(cells)), 0)
     if headers := [position for position in range(data) if is_header(rows[position][1])]:
-        return max(headers, key=fitness)
+        best = max(headers, key=fitness)
+        if best - 1 in headers and not fitness(best)[0]:
+            warnings.warn(
+                f"{path}, line {rows[best][0]} is taken for the header, and the line above it for a title. "
+                "If it holds units, remove it",
+                stacklevel=2,
+            )
+        return best
     return next((position for position in range(data) if not is_note(rows[position][1])), data)

@@ -166,3 +166,13 @@ def test_an_unnamed_row_count_is_dropped_or_kept_on_request(tmp_path):
     with pytest.raises(ValueError, match=r"drop_columns=\[0\]"):
         read(tmp_path, content)
     assert [read(tmp_path, content, drop_columns=each)[0].features.shape[1] for each in ([0], [])] == [3, 4]
+
+
+def test_names_that_only_sound_like_ids(tmp_path):
+    train, _ = read(tmp_path, "body_mass_index,b,c,class_id\n" + CSV)
+    assert train.features.toarray().tolist() == FEATURES and train.signs.tolist() == SIGNS
+
+
+def test_a_row_of_units_is_not_taken_for_the_header_unannounced(tmp_path):
+    with pytest.warns(UserWarning, match="line 2 is taken for the header"):
+        read(tmp_path, "a,b,c,outcome\nm,kg,s,-\n" + CSV)
