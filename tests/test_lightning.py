@@ -161,6 +161,8 @@ def test_a_scheduler_for_each_player(tmp_path):
     fit(TwoLosses(make), BATCHES[:3]).save_checkpoint(tmp_path / "half.ckpt")
     fit(module := TwoLosses(make), BATCHES[:3], tmp_path / "half.ckpt", max_epochs=2)
     assert [group["lr"] for group in module.game.param_groups] == pytest.approx([0.2 / 64, 0.25 / 100])
+    fit(module := TwoLosses(lambda model: [{"optimizer": (made := make(model))[0][0], "lr_scheduler": made[1][1]}]))
+    assert module.game.dual.param_groups[0]["lr"] == pytest.approx(0.025)
 
 
 class Normalised(MinimaxModule):

@@ -206,8 +206,9 @@ def _allowing_player_schedulers(configure: Callable[..., Any]) -> Callable[..., 
         configured = configure(module)
         if not isinstance(game := _pair_in(configured), Pair):
             return configured
-        if isinstance(configured, dict):
-            schedulers, monitor = configured.get("lr_scheduler", []), configured.get("monitor")
+        alone = configured[0] if isinstance(configured, (list, tuple)) and len(configured) == 1 else configured
+        if isinstance(alone, dict):
+            schedulers, monitor = alone.get("lr_scheduler", []), alone.get("monitor")
         elif isinstance(configured, (list, tuple)) and len(configured) == 2 and configured[0] == [game]:
             schedulers, monitor = configured[1], None
         else:
