@@ -86,6 +86,11 @@ def test_a_frozen_backbone_costs_nothing_with_own_losses():
     game = tm.AlternatingGDA([backbone, *model.x], model.y, 0.1, average=0.9)
     game.step(**own_losses(model))
     assert backbone not in game.primal.state and len(game.primal.params) == 2
+    losses = own_losses(model) | {"primal": with_backward(lambda: model() + backbone.requires_grad_().sum())}
+    with pytest.warns(UserWarning, match="from the next step"):
+        game.step(**losses)
+    game.step(**losses)
+    torch.testing.assert_close(backbone, torch.full((3,), 0.9))
 
 
 def test_each_closure_runs_only_for_its_player():
@@ -185,7 +190,9 @@ def test_the_players_replace_two_stock_optimizers():
         optimizers = [adamw(player.parameters(), 0.1) for player in (model.x, model.y)] if stock else game.players
         for optimizer, loss in list(zip(optimizers, own_losses(model).values())) * 4:
             optimizer.zero_grad()
+            model.requires_grad_(True)
             loss().backward()
+            model.requires_grad_(False)  # as StyleGAN's loop does
             optimizer.step()
         ends.append(model.snapshot())
     assert_same(*ends)

@@ -1,5 +1,7 @@
 """A forward pass made before the step serves until its inputs move, and is an error from then on."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 import torch
 from table import TABLE, Game, assert_same, each, play, played
@@ -11,6 +13,7 @@ import torch_minimax as tm
 OPERATIONS = {"flip": lambda t: t.flip(-1), "sum": lambda t: t + 1, "square": torch.square}
 
 
+@pytest.mark.filterwarnings("ignore:.*seems not to")
 @each(lambda row: row.calls != 1)
 @pytest.mark.parametrize("operation", OPERATIONS)
 @pytest.mark.parametrize("backward", [False, True])
@@ -81,3 +84,39 @@ def test_augmenting_outside_the_closure(warm):
     flipped = game.dual.visit([0, 1], images).flip(-1)
     with pytest.raises(RuntimeError, match=r"visit.*into the closure"):
         game.step(lambda: model(flipped).sum())
+
+
+def test_a_term_that_is_switched_on_late():
+    (model, game), kept = played(TABLE[2], 0), []
+
+    def step(late):
+        game.step(
+            dual=lambda: kept.append(model.y[0].flip(0)) or -model(),
+            primal=lambda: model() + kept[-1].sum() if late else model(),
+        )
+
+    for _ in range(9):
+        step(False)
+    with pytest.raises(RuntimeError, match="dual player's parameters"):
+        step(True)
+
+
+def test_a_pass_on_a_worker_thread_is_not_stale():
+    model, game = played(TABLE[6], 0)
+    for _ in range(3):
+        with ThreadPoolExecutor(1) as pool:
+            game.step(lambda: pool.submit(model).result())
+    assert_same(model.snapshot(), played(TABLE[6], 3)[0].snapshot())
+
+
+@pytest.mark.parametrize("returned", ["another loss", "a sum with it", "itself", "half of it"])
+def test_a_backward_that_missed_the_returned_loss(returned, recwarn):
+    model, game = played(TABLE[0], 0)
+
+    def closure():
+        (first := model()).backward()
+        forms = {"another loss": model(), "a sum with it": first + model(), "itself": first, "half of it": first / 2}
+        return forms[returned]
+
+    game.step(closure)
+    assert any("seems not to" in str(each.message) for each in recwarn) == (returned[0] == "a")

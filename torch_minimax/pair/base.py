@@ -181,7 +181,7 @@ class Pair(TwoPlayers):
         if oracle.group is not None:
             self.replicas.align(self.players, oracle.group)
         for player in self.players:
-            player.toggled = isinstance(oracle.closures, dict)
+            player.toggled = isinstance(oracle.closures, dict) or (player.minimizes_grad and not oracle.closures)
             if player in moving:
                 player.begin()
             else:

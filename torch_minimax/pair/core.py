@@ -96,7 +96,7 @@ class TwoPlayers(Checkpointed):
             average=options.get("dual_average", average),
             check_finite=self.check_finite,
         )
-        dual_player.minimizes_grad = options.get("dual_minimizes", False)
+        primal_player.minimizes_grad = dual_player.minimizes_grad = options.get("dual_minimizes", False)
         for player in (primal_player, dual_player):
             for group in player.param_groups:
                 self.support(group)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from ..tensors.private import is_unscaled, retainable_graphs
 from ..tensors.ranks import reshard
 from ..tensors.vector import Gradient
 from .core import TwoPlayers
-from .graphs import stale_error
+from .graphs import StaleGraphError, awaits_backward, nodes_under
 
 Closure = Callable[[], Any]
 
@@ -46,16 +47,39 @@ class Passes:
             own: the closure is that of the one player in ``players``, not of the game.
             later: the players that further closures serve before anything moves; they may share a graph.
         """
+        try:
+            return self._run(closure, players, own, later)
+        except StaleGraphError as error:
+            if error.node is None or self._uses_again(closure, error.node):
+                raise
+        self.pair.graphs.blind = True
+        return self._run(closure, players, own, later)
+
+    def _uses_again(self, closure: Closure, node: Any) -> bool:
+        """A node from a worker thread looks old too, but each call makes it anew."""
+        try:
+            with torch.enable_grad():
+                output = closure()
+        except Exception:  # whatever it is, the first error says more
+            return True
+        finally:
+            self.pair.clear_grads()
+        losses = output if isinstance(output, (tuple, list)) else [output]
+        return any(each is node for each in nodes_under([getattr(loss, "grad_fn", None) for loss in losses]))
+
+    def _run(self, closure: Closure, players: Sequence[Player], own: bool, later: Sequence[Player]) -> Pass | None:
         pair = self.pair
         pair.primal.memory["grad_evals"] += 1
         was_unscaled = self._unscaled(players)
         with torch.enable_grad():
             output, called_backward = self._call(closure, may_return_two=len(players) == 2)
             if own:
-                players[0].notice_thawed()
+                players[0].admit_thawed()
             if called_backward:
                 losses = _reported_losses(output, own or pair.dual.minimizes_grad)
                 pair.graphs.inspect(losses)
+                if pair.graphs.unfamiliar and any(awaits_backward(loss.grad_fn) for loss in losses):
+                    warnings.warn(_STRAY_BACKWARD, stacklevel=2)
             elif output is None:
                 return None
             else:
@@ -117,17 +141,14 @@ class Passes:
 
     def _guarded(self, closure: Closure, may_return_two: bool) -> Any:
         graphs = self.pair.graphs
-        retainable = may_return_two and graphs.two_losses
+        # On a GPU, a gradient penalty's nodes would otherwise be made by another thread, on another clock.
+        one_clock = torch.autograd.set_multithreading_enabled(False)
         try:
-            if not (graphs.active or retainable):
-                return closure()
-            # On a GPU, a gradient penalty's nodes would otherwise be made by another thread, on another clock.
-            one_clock = torch.autograd.set_multithreading_enabled(False) if graphs.active else nullcontext()
-            with one_clock, retainable_graphs() if retainable else nullcontext():
+            with one_clock, retainable_graphs() if may_return_two and graphs.two_losses else nullcontext():
                 return closure()
         except RuntimeError as error:
             if "modified by an inplace operation" in str(error) and (player := graphs.suspect()):
-                raise stale_error(player) from error
+                raise StaleGraphError.of(player) from error
             raise
 
     def _differentiate(
@@ -179,6 +200,11 @@ class Passes:
         return _unshared(found, params) if pair.primal.bases or pair.dual.bases else found
 
 
+_STRAY_BACKWARD = (
+    "the closure called backward, so .grad is taken as its gradient, but the loss that it returned seems not to "
+    "have been part of that. Call backward on the loss too, or zero_grad() after a backward that was for something "
+    "else. If all is as you meant, as with retain_graph=True, return the loss detached"
+)
 _SHARED_GRAPH = (
     "the loss uses a forward pass that has been differentiated already. Move it into the closure, "
     "or, to share it between closures, make it just before the step"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -105,7 +106,7 @@ class Grouped(Checkpointed):
         """Put the trainable tensors in ``params``."""
         self.params, self._spans, self.constrained = Vector(), [], False
         if self.toggled:
-            self.notice_thawed()
+            self._never_trainable = {p for p in self._never_trainable if not p.requires_grad and p.grad is None}
             # With every tensor off from the start, the closure is what turns them on.
             never = self._never_trainable
             off = never if len(never) < sum(len(group["params"]) for group in self.param_groups) else ()
@@ -120,9 +121,14 @@ class Grouped(Checkpointed):
             self.params += span
             self.constrained |= group["constraint"] is not None
 
-    def notice_thawed(self) -> None:
-        if self._never_trainable:
-            self._never_trainable = {p for p in self._never_trainable if not p.requires_grad and p.grad is None}
+    def admit_thawed(self) -> None:
+        """After a closure: tensors that it switched on for the first time were not collected, so say so."""
+        thawed = {param for param in self._never_trainable if param.requires_grad or param.grad is not None}
+        self._never_trainable -= thawed
+        if thawed and (missed := thawed - set(self.params)):
+            for param in missed:
+                param.grad = None
+            warnings.warn("tensors that a closure unfreezes for the first time move from the next step", stacklevel=2)
 
     def parts(self, vector: Vector) -> list[Part]:
         """Split a vector that lines up with ``params`` by group, leaving out a gradient's gaps."""

@@ -45,7 +45,8 @@ class Player(Undoable, Averaging):
     tensor([1.0000, 0.2500])
     """
 
-    #: `.grad` is the gradient of a loss that this player minimises, even if it is the dual.
+    #: It stands in for a stock optimizer: `.grad` is the gradient of a loss that it minimises, even as the dual,
+    #: and counts even if `requires_grad` has been switched off since.
     minimizes_grad = False
 
     def __init__(
@@ -84,7 +85,7 @@ class Player(Undoable, Averaging):
             if closure is None and is_probe(self):
                 lay_out_state([self], lambda: self.descend(self.read_grad()))
                 return None
-            self.toggled = False
+            self.toggled = self.minimizes_grad
             self.begin()
             gradient = self.read_grad(self.minimizes_grad)
             if self.check_finite and not self.is_finite(gradient):

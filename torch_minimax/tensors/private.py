@@ -48,6 +48,16 @@ def made_at(node: Any) -> int:
     return node._sequence_nr()
 
 
+def is_spent(node: Any) -> bool | None:
+    """Whether a backward pass has freed an autograd node's saved tensors. None if it saves none."""
+    names = [name.removeprefix("_raw") for name in dir(node) if name.startswith("_raw_saved_")]
+    try:
+        saved = [getattr(node, name, None) for name in names] or list(getattr(node, "saved_tensors", ()))
+    except RuntimeError:
+        return True
+    return False if any(isinstance(each, Tensor) for each in saved) else None
+
+
 def compiler_is_loaded() -> bool:
     """If not, nothing has been compiled, and importing it would take seconds."""
     return "torch._dynamo" in sys.modules
