@@ -17,6 +17,7 @@ from ..tensors.ranks import reshard
 from ..tensors.vector import Gradient
 from .core import TwoPlayers
 from .graphs import StaleGraphError, awaits_backward, nodes_under
+from .returned import losses_in, reported_losses
 
 Closure = Callable[[], Any]
 
@@ -76,14 +77,14 @@ class Passes:
             if own:
                 players[0].admit_thawed()
             if called_backward:
-                losses = _reported_losses(output, own or pair.dual.minimizes_grad)
+                losses = reported_losses(output, own or pair.dual.minimizes_grad)
                 pair.graphs.inspect(losses)
                 if pair.graphs.unfamiliar and any(awaits_backward(loss.grad_fn) for loss in losses):
                     warnings.warn(_STRAY_BACKWARD, stacklevel=2)
             elif output is None:
                 return None
             else:
-                losses = _losses(output, own)
+                losses = losses_in(output, own)
                 retain = pair.graphs.inspect(losses, later)
                 gradients = self._differentiate(losses, players, own, retain)
         # A CUDA graph returns its value and its gradients in the same memory in every pass.
@@ -241,37 +242,6 @@ def _unshared(grads: Sequence[Tensor | None], params: list[Tensor]) -> list[Tens
             seen.add(place)
         result.append(grad)
     return result
-
-
-def _losses(output: Any, own: bool) -> list[Tensor]:
-    if own:
-        return [_scalar(output, "loss", "a player's closure must return its loss, a scalar tensor")]
-    rule = "the closure must return a scalar tensor or (primal_loss, dual_loss)"
-    if isinstance(output, (tuple, list)) and len(output) == 2:
-        return [_scalar(output[0], "primal loss", rule), _scalar(output[1], "dual loss", rule)]
-    return [_scalar(output, "objective", rule)]
-
-
-def _reported_losses(output: Any, dual_minimizes: bool) -> list[Tensor]:
-    """What a closure that called backward returns is only a report, so it may be anything."""
-    if isinstance(output, (tuple, list)) and len(output) == 2:
-        if not dual_minimizes:
-            raise ValueError(
-                "the closure called backward and returned two values. If .grad holds each player's own loss's "
-                "gradient, pass dual_minimizes=True; if it holds the objective's, return the objective alone"
-            )
-        return [loss for each in output for loss in _reported_losses(each, True)]
-    if isinstance(output, float):
-        return [torch.tensor(output, dtype=torch.float64)]
-    return [output] if isinstance(output, Tensor) and output.numel() == 1 else []
-
-
-def _scalar(value: Any, what: str, rule: str) -> Tensor:
-    if not isinstance(value, Tensor):
-        raise TypeError(f"{rule}; its {what} is {value!r}")
-    if value.numel() != 1:
-        raise ValueError(f"the closure's {what} must be a scalar, got shape {tuple(value.shape)}; take its mean or sum")
-    return value
 
 
 def _detached(subject: str) -> str:
