@@ -101,12 +101,13 @@ def test_a_term_that_is_switched_on_late():
         step(True)
 
 
-def test_a_pass_on_a_worker_thread_is_not_stale():
+def test_a_pass_on_a_worker_thread_is_not_stale(recwarn):
     model, game = played(TABLE[6], 0)
     for _ in range(3):
         with ThreadPoolExecutor(1) as pool:
             game.step(lambda: pool.submit(model).result())
     assert_same(model.snapshot(), played(TABLE[6], 3)[0].snapshot())
+    assert "another thread" in str(recwarn.pop().message) and not recwarn
 
 
 @pytest.mark.parametrize("returned", ["another loss", "a sum with it", "itself", "half of it"])

@@ -54,6 +54,11 @@ class Passes:
             if error.node is None or self._uses_again(closure, error.node):
                 raise
         self.pair.graphs.blind = True
+        warnings.warn(
+            "each call of the closure brings a graph that seems older than the last move, as one made on another "
+            "thread does. If it was made before the step, move it into the closure. This is not checked any more",
+            stacklevel=2,
+        )
         return self._run(closure, players, own, later)
 
     def _uses_again(self, closure: Closure, node: Any) -> bool:
