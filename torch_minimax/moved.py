@@ -15,7 +15,7 @@ MOVED = {
     "attacks": ["robust.attacks", "robust.predictions"],
     "averaging": ["players.averaging"],
     "checkpoint": ["players.checkpoint"],
-    "constraints.threat": ["robust.threat"],
+    "constraints.threat": ["robust.threat", "robust.normalisation"],
     "distributed": ["tensors.ranks"],
     "estimation": ["diagnostics.estimation"],
     "gradients": ["pair.oracle", "pair.passes"],

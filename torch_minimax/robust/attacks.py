@@ -11,8 +11,9 @@ from torch import Tensor
 
 from ..errors import UnsupportedError, choice, count, number
 from ..tensors.ranks import gathers_in_forward
+from .normalisation import Normalisation, PerChannel
 from .predictions import OUTPUTS, Reading, read
-from .threat import Bounds, Neighbourhood, norm_name, pixel_range, radius, require_in_range, rounded_inwards, widened
+from .threat import Bounds, Neighbourhood, norm_name, pixel_range, radius
 from .undisturbed import eval_mode
 
 Model = Callable[[Tensor], Any]
@@ -40,7 +41,8 @@ class PGD:
         random_start: start uniformly in the ball. Restarts after the first always do.
         loss: ``loss(outputs, labels)``; by default the cross-entropy, over classes, pixels or labels.
             Restarts need one value per example.
-        bounds: the inputs' range as numbers or tensors, or None.
+        bounds: the pixels' range as numbers or tensors, or None.
+        mean, std: what the inputs were normalised with. ``epsilon``, ``step_size`` and ``bounds`` stay in pixels.
         early_stop: for evaluating a classifier. An example is finished as soon as any iterate fools the
             model, which is faster and never weaker, but does not maximise the loss.
         outputs: what the model returns, where outputs and labels leave that open: ``"logits"`` or
@@ -52,6 +54,8 @@ class PGD:
     tensor([[0.2500],
             [0.0000]])
     """
+
+    normalisation = Normalisation()  # for an attack that was pickled without one
 
     def __init__(
         self,
@@ -65,6 +69,8 @@ class PGD:
         random_start: bool = True,
         loss: Loss | None = None,
         bounds: Bounds = (0.0, 1.0),
+        mean: PerChannel = None,
+        std: PerChannel = None,
         early_stop: bool = False,
         outputs: str | None = None,
     ) -> None:
@@ -73,23 +79,24 @@ class PGD:
         self.norm, self.pixels, self.restarts = norm_name(norm), pixel_range(bounds), count("restarts", restarts)
         self.targeted, self.random_start, self.loss, self.early_stop = targeted, random_start, loss, early_stop
         self.outputs = choice("outputs", outputs, (None, *OUTPUTS))
+        self.normalisation = Normalisation(mean, std)
 
     def __call__(self, model: Model, inputs: Tensor, labels: Tensor) -> Tensor:
         """The attacked inputs, detached."""
         if len(inputs) != len(labels):
             raise ValueError(f"got {len(inputs)} inputs but {len(labels)} labels")
-        require_in_range(inputs, self.pixels)
+        self.normalisation.require_in_range(inputs, self.pixels)
         with torch.inference_mode(False), torch.no_grad():
             # Tensors made in inference mode cannot enter autograd, but their copies can.
             clean = inputs.detach().clone()
             if self.epsilon == 0 or not len(inputs):
                 return clean
-            around = Neighbourhood(widened(clean), self.epsilon, self.norm, self.pixels, exact=False)
+            around = Neighbourhood(self.normalisation.pixels(clean), self.epsilon, self.norm, self.pixels, exact=False)
             with eval_mode(model, clean) as modules:
                 if self.early_stop and any(map(gathers_in_forward, modules)):
                     raise UnsupportedError("early_stop lets ranks make different numbers of passes, which hangs FSDP")
                 search = self._until_fooled if self.early_stop else self._strongest
-                return rounded_inwards(search(_Goal(self, model, clean, labels.clone()), around), clean)
+                return self.normalisation.inputs(search(_Goal(self, model, clean, labels.clone()), around), clean)
 
     def _strongest(self, goal: _Goal, around: Neighbourhood) -> Tensor:
         for restart in range(self.restarts):
@@ -157,7 +164,9 @@ class _Goal:
         self._first_gradient = True
 
     def as_inputs(self, points: Tensor, rows: Rows) -> Tensor:
-        return points if points.dtype == self.clean.dtype else rounded_inwards(points, self.clean[rows])
+        normalisation = self.attack.normalisation
+        same = points.dtype == self.clean.dtype and normalisation.std is None
+        return points if same else normalisation.inputs(points, self.clean[rows])
 
     def outputs(self, points: Tensor) -> Any:
         attack, outputs = self.attack, self.model(points)
@@ -189,7 +198,9 @@ class _Goal:
         if self._first_gradient:
             self._first_gradient = False
             self._warn_if_flat(grad, outputs, rows)
-        return grad if self.attack.norm == "linf" else grad.nan_to_num(0.0), outputs  # the sign of NaN is already 0
+        if self.attack.norm == "linf":  # which takes the sign, and that of NaN is 0
+            return grad, outputs
+        return self.attack.normalisation.pixel_gradient(grad.nan_to_num(0.0)), outputs
 
     def _warn_if_flat(self, grad: Tensor, outputs: Any, rows: Rows) -> None:
         flat = ~(grad.reshape(len(grad), -1).abs().amax(dim=1) > 0)

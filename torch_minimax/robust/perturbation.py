@@ -15,11 +15,12 @@ from ..tensors.private import steps_on_overflow
 from ..tensors.ranks import gather_rows, process_group, true_on_all_ranks
 from ..tensors.screening import all_finite
 from ..tensors.vector import Gradient, Vector
-from .threat import Bounds, Neighbourhood, norm_name, pixel_range, radius, require_in_range, rounded_inwards, widened
+from .normalisation import Normalisation, PerChannel
+from .threat import Bounds, Neighbourhood, norm_name, pixel_range, radius
 
 
 class _Visit(NamedTuple):
-    """An open batch. ``points`` is the tensor that was handed out, or its float32 original."""
+    """An open batch. ``points`` is the tensor that was handed out, or the float32 pixels that it is made from."""
 
     rows: Tensor
     inputs: Tensor
@@ -44,7 +45,8 @@ class PerturbationPlayer(Player):
         epsilon: the ball's radius. Assign to ``player.epsilon`` for a warm-up.
         lr: the length of an ascent step, in the ball's norm. The default is ``epsilon / 2``.
         norm: ``"linf"`` or ``"l2"``.
-        bounds: the inputs' range as numbers or tensors, or None.
+        bounds: the pixels' range as numbers or tensors, or None.
+        mean, std: what the inputs were normalised with. ``epsilon``, ``lr``, ``bounds`` and the table stay in pixels.
         reset: the chance that a visit first replaces the perturbation with a random one.
         dtype, device: where the table is kept; ``torch.float16`` halves it. It takes
             ``num_examples × prod(shape)`` entries. Batches may be on another device.
@@ -61,6 +63,7 @@ class PerturbationPlayer(Player):
     """
 
     local = True
+    normalisation = Normalisation()  # for a player that was pickled without one
 
     def __init__(
         self,
@@ -71,6 +74,8 @@ class PerturbationPlayer(Player):
         *,
         norm: str | float = "linf",
         bounds: Bounds = (0.0, 1.0),
+        mean: PerChannel = None,
+        std: PerChannel = None,
         reset: float = 0.0,
         dtype: torch.dtype = torch.float32,
         device: torch.device | str | None = None,
@@ -83,6 +88,7 @@ class PerturbationPlayer(Player):
         super().__init__([{"params": []}], epsilon / 2 if lr is None else lr, maximize=True, check_finite=check_finite)
         self.epsilon, self.norm, self.pixels = epsilon, norm_name(norm), pixel_range(bounds)
         self.reset, self.distributed = number("reset", reset, high=1), distributed
+        self.normalisation = Normalisation(mean, std)
         size = (count("num_examples", num_examples), *(count("shape", side) for side in shape))
         self.memory["table"] = torch.zeros(size, dtype=dtype, device=device)
         self._visits: dict[Tensor, _Visit] = {}
@@ -120,13 +126,13 @@ class PerturbationPlayer(Player):
         if self.check_finite and not all_finite([batch.grad for batch in self._visits if batch.grad is not None]):
             self._close()  # the user's loop skipped their step
         if self.check_finite and self.memory["steps"] == 0:
-            require_in_range(inputs, self.pixels)
-        around = Neighbourhood(widened(inputs.detach()), self.epsilon, self.norm, self.pixels)
+            self.normalisation.require_in_range(inputs, self.pixels)
+        around = Neighbourhood(self.normalisation.pixels(inputs.detach()), self.epsilon, self.norm, self.pixels)
         points = around.project_(around.clean + self.table.index_select(0, rows).to(around.clean))
         if self.reset:
             stale = torch.rand(len(rows), *[1] * (inputs.ndim - 1), device=inputs.device) < self.reset
             points = torch.where(stale, around.sample(), points)
-        perturbed = rounded_inwards(points, inputs)
+        perturbed = self.normalisation.inputs(points, inputs)
         self._visits[perturbed] = _Visit(rows, inputs.detach(), around, points)
         self.param_groups[0]["params"].append(perturbed.requires_grad_())
         return perturbed
@@ -161,9 +167,9 @@ class PerturbationPlayer(Player):
         for group, params, grads in self.parts(gradient):
             for perturbed, grad in zip(params, grads):
                 visit = self._visits[perturbed]
-                visit.around.ascend_(visit.points, grad, scale * group["lr"])
+                visit.around.ascend_(visit.points, self.normalisation.pixel_gradient(grad), scale * group["lr"])
                 if visit.points is not perturbed:
-                    perturbed.copy_(rounded_inwards(visit.points, visit.inputs))
+                    perturbed.copy_(self.normalisation.inputs(visit.points, visit.inputs))
 
     def finish(self) -> None:
         indices = torch.cat([visit.rows for visit in self._visits.values()])

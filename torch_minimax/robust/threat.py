@@ -17,10 +17,6 @@ from ..errors import choice, number
 from ..tensors.vector import wide_dtype
 
 Bounds = Sequence[float | Tensor] | None
-_NORMALISE_INSIDE = (
-    "for normalised images, pass the pixels in [0, 1] and normalise inside the model, as in "
-    "lambda x: model((x - mean) / std), so that epsilon is in pixels"
-)
 
 
 def norm_name(norm: Any) -> str:
@@ -30,8 +26,8 @@ def norm_name(norm: Any) -> str:
 
 
 def radius(epsilon: Any) -> float:
-    if isinstance(epsilon, Tensor) and epsilon.numel() != 1:
-        raise ValueError(f"epsilon must be one number: {_NORMALISE_INSIDE}")
+    if isinstance(epsilon, (list, tuple)) or (isinstance(epsilon, Tensor) and epsilon.numel() != 1):
+        raise ValueError("epsilon must be one number, in pixels; for normalised images, pass their mean= and std=")
     return number("epsilon", epsilon)
 
 
@@ -39,17 +35,6 @@ def pixel_range(bounds: Bounds) -> Box:
     if bounds is not None and (not hasattr(bounds, "__len__") or len(bounds) != 2):
         raise TypeError(f"bounds must be (low, high) or None, got {bounds!r}")
     return Box() if bounds is None else Box(*bounds)
-
-
-def require_in_range(inputs: Tensor, pixels: Box) -> None:
-    """Clamping inputs that were normalised would quietly change what is measured."""
-    if not inputs.is_floating_point():
-        raise TypeError(f"inputs must be floating point, got {inputs.dtype}")
-    if inputs.numel() and not (pixels.project(inputs) - inputs).abs().max() <= 1e-5:
-        raise ValueError(
-            f"inputs span [{inputs.min():g}, {inputs.max():g}], outside bounds=({pixels.low}, {pixels.high}); "
-            f"{_NORMALISE_INSIDE}. If epsilon is in the inputs' own units, pass their range, or bounds=None"
-        )
 
 
 def widened(inputs: Tensor) -> Tensor:
