@@ -305,3 +305,29 @@ def test_one_hot_tokens_and_unlabelled_rows():
         tm.FGSM(0.05)(model, inputs[:, :3], tokens[:, :3])
     with pytest.warns(UserWarning, match="only the first is attacked"):
         tm.FGSM(0.05)(lambda x: [x[:, :3], model(x)], inputs[:, 0], tokens[:, 0])
+
+
+@pytest.mark.parametrize("options", [{}, {"early_stop": True}, {"mean": 0.5, "std": 0.25}])
+def test_an_attack_goes_on_from_a_start(options):
+    def model(inputs):
+        return torch.cat([inputs + 9, 0 * inputs], dim=1)
+
+    def scaled(pixels):
+        return (torch.tensor(pixels) - options.get("mean", 0)) / options.get("std", 1)
+
+    start = scaled([[0.55], [0.9]])
+    found = tm.PGD(0.1, 1, 0.01, **options)(model, scaled([[0.5], [0.4]]), torch.tensor([0, 0]), start=start)
+    torch.testing.assert_close(found, scaled([[0.54], [0.49]]))
+    assert torch.equal(start, scaled([[0.55], [0.9]]))
+    with pytest.raises(ValueError, match="start must have"):
+        tm.PGD(0.1)(model, torch.rand(2, 1), torch.tensor([0, 0]), start=torch.rand(1))
+
+
+def test_draws_see_through_a_random_model():
+    def model(inputs):
+        score = (inputs * (1 + 3 * torch.randn_like(inputs))).sum(dim=1)
+        return torch.stack([score, 0 * score], dim=1)
+
+    inputs, labels = torch.full((10, 100), 0.5), torch.zeros(10, dtype=torch.long)
+    downhill = [(tm.FGSM(0.1, draws=draws)(model, inputs, labels) < 0.5).float().mean() for draws in (1, 36)]
+    assert downhill == pytest.approx([0.63, 0.977], abs=0.04)  # the normal distribution function at √draws / 3

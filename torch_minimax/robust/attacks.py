@@ -13,7 +13,7 @@ from ..errors import UnsupportedError, choice, count, number
 from ..tensors.ranks import gathers_in_forward
 from .normalisation import Normalisation, PerChannel
 from .predictions import OUTPUTS, Reading, read
-from .threat import Bounds, Neighbourhood, norm_name, pixel_range, radius
+from .threat import Bounds, Neighbourhood, norm_name, pixel_range, radius, widened
 from .undisturbed import eval_mode
 
 Model = Callable[[Tensor], Any]
@@ -39,6 +39,8 @@ class PGD:
         restarts: runs from different starts. Each example keeps the one with the highest loss, and with
             the default loss, a run that fools the model beats any that does not.
         random_start: start uniformly in the ball. Restarts after the first always do.
+        draws: for a model that is random in eval mode, the passes over which each gradient is averaged
+            (Athalye et al., 2018).
         loss: ``loss(outputs, labels)``; by default the cross-entropy, over classes, pixels or labels.
             Restarts need one value per example.
         bounds: the pixels' range as numbers or tensors, or None.
@@ -55,7 +57,7 @@ class PGD:
             [0.0000]])
     """
 
-    normalisation = Normalisation()  # for an attack that was pickled without one
+    normalisation, draws = Normalisation(), 1  # for an attack that was pickled without them
 
     def __init__(
         self,
@@ -67,6 +69,7 @@ class PGD:
         targeted: bool = False,
         restarts: int = 1,
         random_start: bool = True,
+        draws: int = 1,
         loss: Loss | None = None,
         bounds: Bounds = (0.0, 1.0),
         mean: PerChannel = None,
@@ -79,10 +82,12 @@ class PGD:
         self.norm, self.pixels, self.restarts = norm_name(norm), pixel_range(bounds), count("restarts", restarts)
         self.targeted, self.random_start, self.loss, self.early_stop = targeted, random_start, loss, early_stop
         self.outputs = choice("outputs", outputs, (None, *OUTPUTS))
-        self.normalisation = Normalisation(mean, std)
+        self.normalisation, self.draws = Normalisation(mean, std), count("draws", draws)
 
-    def __call__(self, model: Model, inputs: Tensor, labels: Tensor) -> Tensor:
-        """The attacked inputs, detached."""
+    def __call__(self, model: Model, inputs: Tensor, labels: Tensor, start: Tensor | None = None) -> Tensor:
+        """The attacked inputs, detached. The first run begins at ``start``, if given, projected into the ball."""
+        if start is not None and start.shape != inputs.shape:
+            raise ValueError(f"start must have the inputs' shape, {tuple(inputs.shape)}; got {tuple(start.shape)}")
         if len(inputs) != len(labels):
             raise ValueError(f"got {len(inputs)} inputs but {len(labels)} labels")
         self.normalisation.require_in_range(inputs, self.pixels)
@@ -92,15 +97,17 @@ class PGD:
             if self.epsilon == 0 or not len(inputs):
                 return clean
             around = Neighbourhood(self.normalisation.pixels(clean), self.epsilon, self.norm, self.pixels, exact=False)
+            first = None if start is None else around.project_(self.normalisation.pixels(start.to(clean)).clone())
             with eval_mode(model, clean) as modules:
                 if self.early_stop and any(map(gathers_in_forward, modules)):
                     raise UnsupportedError("early_stop lets ranks make different numbers of passes, which hangs FSDP")
                 search = self._until_fooled if self.early_stop else self._strongest
-                return self.normalisation.inputs(search(_Goal(self, model, clean, labels.clone()), around), clean)
+                goal = _Goal(self, model, clean, labels.detach().clone())
+                return self.normalisation.inputs(search(goal, around, first), clean)
 
-    def _strongest(self, goal: _Goal, around: Neighbourhood) -> Tensor:
+    def _strongest(self, goal: _Goal, around: Neighbourhood, first: Tensor | None) -> Tensor:
         for restart in range(self.restarts):
-            points = self._start(around, restart)
+            points = self._start(around, restart, first)
             for _ in range(self.steps):
                 around.ascend_(points, goal.gradient(points, _ALL)[0], self.step_size)
             if self.restarts == 1:
@@ -117,13 +124,13 @@ class PGD:
             best[better], best_gain[better], best_fooled[better] = points[better], gain[better], fooled[better]
         return best
 
-    def _until_fooled(self, goal: _Goal, around: Neighbourhood) -> Tensor:
+    def _until_fooled(self, goal: _Goal, around: Neighbourhood, first: Tensor | None) -> Tensor:
         result = around.clean.clone()
         with torch.enable_grad():  # the graph can tell a sigmoid's outputs from logits
             standing = (~goal.fooled(goal.outputs(goal.clean.clone().requires_grad_()), _ALL)).nonzero().flatten()
         for restart in range(self.restarts):
             near = around.subset(standing)
-            points = self._start(near, restart)
+            points = self._start(near, restart, None if first is None else first[standing])
             for _ in range(self.steps):
                 if not len(standing):
                     return result
@@ -137,7 +144,9 @@ class PGD:
                 standing = standing[~goal.fooled(goal.outputs(goal.as_inputs(points, standing)), standing)]
         return result
 
-    def _start(self, around: Neighbourhood, restart: int) -> Tensor:
+    def _start(self, around: Neighbourhood, restart: int, first: Tensor | None) -> Tensor:
+        if first is not None and not restart:
+            return first
         return around.sample() if self.random_start or restart else around.clean.clone()
 
 
@@ -189,18 +198,24 @@ class _Goal:
 
     def gradient(self, points: Tensor, rows: Rows) -> tuple[Tensor, Any]:
         leaf = self.as_inputs(points, rows).detach().requires_grad_()
-        with torch.enable_grad():
-            outputs = self.outputs(leaf)
-            gain = self.gain(outputs, rows).sum()
-            grad = torch.autograd.grad(gain, leaf, allow_unused=True)[0] if gain.requires_grad else None
-        if grad is None:
-            raise ValueError("the loss has no gradient with respect to the inputs; does the model detach them?")
+        grad, outputs = self._one_draw(leaf, rows)
+        for _ in range(self.attack.draws - 1):  # only the direction counts, so the sum serves as the mean
+            grad = widened(grad) + self._one_draw(leaf, rows)[0]
         if self._first_gradient:
             self._first_gradient = False
             self._warn_if_flat(grad, outputs, rows)
         if self.attack.norm == "linf":  # which takes the sign, and that of NaN is 0
             return grad, outputs
         return self.attack.normalisation.pixel_gradient(grad.nan_to_num(0.0)), outputs
+
+    def _one_draw(self, leaf: Tensor, rows: Rows) -> tuple[Tensor, Any]:
+        with torch.enable_grad():
+            outputs = self.outputs(leaf)
+            gain = self.gain(outputs, rows).sum()
+            grad = torch.autograd.grad(gain, leaf, allow_unused=True)[0] if gain.requires_grad else None
+        if grad is None:
+            raise ValueError("the loss has no gradient with respect to the inputs; does the model detach them?")
+        return grad, outputs
 
     def _warn_if_flat(self, grad: Tensor, outputs: Any, rows: Rows) -> None:
         flat = ~(grad.reshape(len(grad), -1).abs().amax(dim=1) > 0)
