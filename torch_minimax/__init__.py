@@ -26,7 +26,7 @@ from .moved import MOVED as _MOVED
 from .moved import keep_old_paths as _keep_old_paths
 from .pair import Pair
 from .players import Player
-from .robust import FGSM, PGD, AdversarialGDA, PerturbationPlayer
+from .robust import FGSM, PGD, AdversarialGDA, CropFlip, PerturbationPlayer
 from .solve import Result, solve
 
 __version__ = "0.1.0"
@@ -46,6 +46,7 @@ __all__ = [
     "CoinBetting",
     "Constants",
     "Constraint",
+    "CropFlip",
     "DualExtrapolation",
     "ExtraAnchoredGradient",
     "ExtraGradient",

@@ -2,8 +2,9 @@
 
 from .adversarial import AdversarialGDA
 from .attacks import FGSM, PGD
+from .augmentation import CropFlip
 from .perturbation import PerturbationPlayer
 from .predictions import logits_of
 from .undisturbed import eval_mode
 
-__all__ = ["FGSM", "PGD", "AdversarialGDA", "PerturbationPlayer", "eval_mode", "logits_of"]
+__all__ = ["FGSM", "PGD", "AdversarialGDA", "CropFlip", "PerturbationPlayer", "eval_mode", "logits_of"]

@@ -25,9 +25,10 @@ class Normalisation:
             None if each is None else torch.as_tensor(each, dtype=torch.float64, device="cpu").detach().clone()
             for each in (mean, std)
         )
-        if self.mean is not None and self.std is not None:
-            if not (self.mean.isfinite().all() and self.std.isfinite().all() and (self.std > 0).all()):
-                raise ValueError(f"mean must be finite and std above 0, got mean={mean} and std={std}")
+        if self.mean is None or self.std is None:
+            return
+        if not (self.mean.isfinite().all() and self.std.isfinite().all() and (self.std > 0).all()):
+            raise ValueError(f"mean must be finite and std above 0, got mean={mean} and std={std}")
 
     def pixels(self, inputs: Tensor) -> Tensor:
         """In at least float32."""

@@ -15,7 +15,9 @@ from ..tensors.private import steps_on_overflow
 from ..tensors.ranks import gather_rows, process_group, true_on_all_ranks
 from ..tensors.screening import all_finite
 from ..tensors.vector import Gradient, Vector
+from .augmentation import Draw, Transform
 from .normalisation import Normalisation, PerChannel
+from .revisits import RevisitWatch
 from .threat import Bounds, Neighbourhood, norm_name, pixel_range, radius
 
 
@@ -26,6 +28,7 @@ class _Visit(NamedTuple):
     inputs: Tensor
     around: Neighbourhood
     points: Tensor
+    draw: Draw | None
 
 
 @steps_on_overflow  # or a batch that overflowed would stay open, and spoil every step after it
@@ -47,6 +50,8 @@ class PerturbationPlayer(Player):
         norm: ``"linf"`` or ``"l2"``.
         bounds: the pixels' range as numbers or tensors, or None.
         mean, std: what the inputs were normalised with. ``epsilon``, ``lr``, ``bounds`` and the table stay in pixels.
+        augment: a random, differentiable transform of a batch, such as :class:`CropFlip`. It is applied after the
+            perturbation, which so stays on its pixels, and with one draw for all the passes of a step.
         reset: the chance that a visit first replaces the perturbation with a random one.
         dtype, device: where the table is kept; ``torch.float16`` halves it. It takes
             ``num_examples × prod(shape)`` entries. Batches may be on another device.
@@ -63,7 +68,10 @@ class PerturbationPlayer(Player):
     """
 
     local = True
-    normalisation = Normalisation()  # for a player that was pickled without one
+    # For a player that was pickled without them.
+    normalisation = Normalisation()
+    augment: Transform | None = None
+    _revisits: RevisitWatch | None = None
 
     def __init__(
         self,
@@ -76,6 +84,7 @@ class PerturbationPlayer(Player):
         bounds: Bounds = (0.0, 1.0),
         mean: PerChannel = None,
         std: PerChannel = None,
+        augment: Transform | None = None,
         reset: float = 0.0,
         dtype: torch.dtype = torch.float32,
         device: torch.device | str | None = None,
@@ -88,7 +97,9 @@ class PerturbationPlayer(Player):
         super().__init__([{"params": []}], epsilon / 2 if lr is None else lr, maximize=True, check_finite=check_finite)
         self.epsilon, self.norm, self.pixels = epsilon, norm_name(norm), pixel_range(bounds)
         self.reset, self.distributed = number("reset", reset, high=1), distributed
-        self.normalisation = Normalisation(mean, std)
+        if not (augment is None or callable(augment)):
+            raise TypeError(f"augment must be a function of a batch, such as tm.CropFlip(); got {augment!r}")
+        self.normalisation, self.augment, self._revisits = Normalisation(mean, std), augment, RevisitWatch()
         size = (count("num_examples", num_examples), *(count("shape", side) for side in shape))
         self.memory["table"] = torch.zeros(size, dtype=dtype, device=device)
         self._visits: dict[Tensor, _Visit] = {}
@@ -108,7 +119,7 @@ class PerturbationPlayer(Player):
 
     @torch.no_grad()
     def visit(self, indices: Tensor | Sequence[int], inputs: Tensor) -> Tensor:
-        """``inputs`` plus their kept perturbations, as a tensor that the next step updates in place.
+        """``inputs`` plus their kept perturbations, augmented, as a tensor that the next step updates in place.
 
         Call it once per batch, outside the closure; ``indices`` are positions in the data set.
         """
@@ -122,20 +133,35 @@ class PerturbationPlayer(Player):
         # Checked where they are: a loader's indices are on the host, and then nothing waits for the device.
         if self.check_finite and ((rows < 0) | (rows >= len(self.table))).any():
             raise IndexError(f"indices must be in [0, {len(self.table)}), got {rows.min()} to {rows.max()}")
+        if self.check_finite and self._revisits is not None and not inputs.is_meta:
+            self._revisits.see(rows, inputs)
         rows = rows.to(self.table.device, non_blocking=not self.table.is_cpu)
         if self.check_finite and not all_finite([batch.grad for batch in self._visits if batch.grad is not None]):
             self._close()  # the user's loop skipped their step
+        draw = None if self.augment is None else Draw(self.augment)
         if self.check_finite and self.memory["steps"] == 0:
             self.normalisation.require_in_range(inputs, self.pixels)
+            if draw is not None:
+                draw.require_usable(inputs)
         around = Neighbourhood(self.normalisation.pixels(inputs.detach()), self.epsilon, self.norm, self.pixels)
         points = around.project_(around.clean + self.table.index_select(0, rows).to(around.clean))
         if self.reset:
             stale = torch.rand(len(rows), *[1] * (inputs.ndim - 1), device=inputs.device) < self.reset
             points = torch.where(stale, around.sample(), points)
-        perturbed = self.normalisation.inputs(points, inputs)
-        self._visits[perturbed] = _Visit(rows, inputs.detach(), around, points)
+        visit = _Visit(rows, inputs.detach(), around, points, draw)
+        self._visits[perturbed := self._as_handed_out(visit)] = visit
         self.param_groups[0]["params"].append(perturbed.requires_grad_())
         return perturbed
+
+    def clean(self, perturbed: Tensor) -> Tensor:
+        """What :meth:`visit` would have returned with no perturbation: the same inputs, augmented in the same way."""
+        if (visit := self._visits.get(perturbed)) is None:
+            raise ValueError("clean takes the very tensor that visit returned, before the step has ended")
+        return visit.inputs if visit.draw is None else visit.draw(visit.inputs)
+
+    def _as_handed_out(self, visit: _Visit) -> Tensor:
+        inputs = self.normalisation.inputs(visit.points, visit.inputs)
+        return inputs if visit.draw is None else visit.draw(inputs)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Ascend ``.grad`` and write the open batches back. Under a GradScaler, an overflow only closes them."""
@@ -167,9 +193,11 @@ class PerturbationPlayer(Player):
         for group, params, grads in self.parts(gradient):
             for perturbed, grad in zip(params, grads):
                 visit = self._visits[perturbed]
+                if visit.draw is not None:
+                    grad = visit.draw.gradient(self.normalisation.inputs(visit.points, visit.inputs), grad)
                 visit.around.ascend_(visit.points, self.normalisation.pixel_gradient(grad), scale * group["lr"])
                 if visit.points is not perturbed:
-                    perturbed.copy_(self.normalisation.inputs(visit.points, visit.inputs))
+                    perturbed.copy_(self._as_handed_out(visit))
 
     def finish(self) -> None:
         indices = torch.cat([visit.rows for visit in self._visits.values()])

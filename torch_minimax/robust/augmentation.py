@@ -1,0 +1,91 @@
+"""Random transforms of a batch, and holding one still for the passes of a step."""
+
+from __future__ import annotations
+
+import random
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+
+import torch
+from torch import Tensor
+
+from ..errors import count
+
+Transform = Callable[[Tensor], Tensor]
+
+
+class CropFlip:
+    """Shifts each image of a batch by up to ``padding`` pixels each way, and mirrors half of them if ``flip``.
+
+    Each image has its own draw, and gradients pass through. The border repeats the edge, which suits any
+    normalisation.
+
+    >>> CropFlip(padding=4)(torch.rand(8, 3, 32, 32)).shape
+    torch.Size([8, 3, 32, 32])
+    """
+
+    def __init__(self, padding: int = 4, flip: bool = True) -> None:
+        self.padding, self.flip = count("padding", padding, 0), flip
+
+    def __call__(self, images: Tensor) -> Tensor:
+        if images.ndim != 4:
+            raise ValueError(f"CropFlip takes a batch, N x C x H x W; got shape {tuple(images.shape)}")
+        size, channels, height, width = images.shape
+        rows, columns = (self._shifted(side, size, images.device) for side in (height, width))
+        if self.flip:
+            columns = torch.where(torch.rand(size, 1, device=images.device) < 0.5, columns.flip(1), columns)
+        sources = (width * rows[:, :, None] + columns[:, None]).flatten(1)
+        return images.flatten(2).gather(2, sources[:, None].expand(-1, channels, -1)).view(images.shape)
+
+    def _shifted(self, side: int, size: int, device: torch.device) -> Tensor:
+        shifts = torch.randint(-self.padding, self.padding + 1, (size, 1), device=device)
+        return (torch.arange(side, device=device) + shifts).clamp_(0, side - 1)
+
+
+class Draw:
+    """One draw of a random ``transform``: every call sees the same random numbers of torch, ``random`` and NumPy."""
+
+    def __init__(self, transform: Transform) -> None:
+        self.transform, self.seed = transform, int(torch.randint(2**31, (), device="cpu"))
+
+    def __call__(self, batch: Tensor) -> Tensor:
+        with seeded(self.seed, batch.device):
+            return self.transform(batch.clone())  # it may work in place
+
+    def gradient(self, batch: Tensor, grad: Tensor) -> Tensor:
+        """The gradient at ``batch``, given ``grad`` at its transform."""
+        with torch.enable_grad():
+            leaf = batch.detach().requires_grad_()
+            return torch.autograd.grad(self(leaf), leaf, grad)[0]
+
+    def require_usable(self, batch: Tensor) -> None:
+        with torch.enable_grad():
+            first, second = (self(batch.detach().requires_grad_()) for _ in range(2))
+        if not (isinstance(first, Tensor) and first.requires_grad):
+            raise TypeError("augment must map a batch to a tensor, by torch operations that gradients pass through")
+        if first.shape != second.shape or not torch.allclose(first, second, atol=1e-5, equal_nan=True):
+            raise ValueError(
+                "augment gave two results for one draw. It must take its random numbers from the global generator of "
+                "torch, random or NumPy, and keep no state"
+            )
+        if not self.gradient(batch, first.detach().abs() + 1).any():
+            raise ValueError("augment has a gradient of zero, as rounding has, so the adversary could not move")
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed the global generators for the block, then put them back as they were."""
+    with ExitStack() as stack:
+        stack.callback(random.setstate, random.getstate())
+        random.seed(seed)
+        if (numpy := sys.modules.get("numpy")) is not None:
+            stack.callback(numpy.random.set_state, numpy.random.get_state())
+            numpy.random.seed(seed % 2**32)
+        stack.callback(torch.set_rng_state, torch.get_rng_state())
+        torch.default_generator.manual_seed(seed)
+        if device.type not in ("cpu", "meta"):
+            module = torch.get_device_module(device)
+            stack.callback(module.set_rng_state, module.get_rng_state(device), device)
+            module.set_rng_state(torch.Generator(device).manual_seed(seed).get_state(), device)
+        yield
