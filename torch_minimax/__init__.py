@@ -26,7 +26,7 @@ from .moved import MOVED as _MOVED
 from .moved import keep_old_paths as _keep_old_paths
 from .pair import Pair
 from .players import Player
-from .robust import FGSM, PGD, AdversarialGDA, CropFlip, PerturbationPlayer
+from .robust import FGSM, PGD, AdversarialGDA, CropFlip, PerturbationPlayer, trades_loss
 from .solve import Result, solve
 
 __version__ = "0.1.0"
@@ -78,6 +78,7 @@ __all__ = [
     "gradient_mapping_norm",
     "moreau_gradient_norm",
     "solve",
+    "trades_loss",
 ]
 
 _keep_old_paths()

@@ -1,0 +1,38 @@
+"""The TRADES loss."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import cross_entropy, kl_div
+
+from ..errors import number
+from .predictions import logits_of
+from .threat import widened
+
+_NUDGE = 1e-3
+
+
+def trades_loss(clean_outputs: Any, perturbed_outputs: Any, labels: Tensor, beta: float = 6.0) -> Tensor:
+    """The clean cross-entropy plus ``beta`` times KL(clean ‖ perturbed), from logits (Zhang et al., 2019).
+
+    The adversary does not change ``clean_outputs``, so compute them once, before the step. The divergence is flat
+    where the two outputs coincide, as they do before an example's first visit. There, and only there, the gradient
+    gets a thousandth of the perturbed cross-entropy's, so that the adversary can set off.
+
+    >>> even, sure = torch.tensor([[0.5, 0.5]]).log(), torch.tensor([[0.8, 0.2]]).log()
+    >>> trades_loss(even, sure, torch.tensor([0]), beta=1)  # log 2 + log 1.25
+    tensor(0.9163)
+    """
+    clean, perturbed = widened(logits_of(clean_outputs)), widened(logits_of(perturbed_outputs))
+    if clean.shape != perturbed.shape or clean.ndim < 2 or clean.shape[1] < 2:
+        raise ValueError(
+            "trades_loss takes two sets of logits of one shape, with two or more classes in the second dimension; "
+            f"got {tuple(clean.shape)} and {tuple(perturbed.shape)}"
+        )
+    terms = kl_div(perturbed.log_softmax(dim=1), clean.log_softmax(dim=1), reduction="none", log_target=True)
+    coincide = torch.isclose(clean, perturbed, atol=1e-6).all(dim=1)
+    nudge = _NUDGE * coincide * cross_entropy(perturbed, labels, reduction="none")
+    return cross_entropy(clean, labels) + (number("beta", beta) * terms.sum(dim=1) + (nudge - nudge.detach())).mean()
