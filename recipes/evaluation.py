@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
+from pyautoattack import AutoAttack
 from torch import Tensor, nn
 
 import torch_minimax as tm
@@ -46,10 +47,6 @@ def pgd(epsilon: float, norm: str, steps: int = 50, restarts: int = 1) -> Attack
 
 def autoattack(epsilon: float, norm: str, attacks: Sequence[str] | None = None, queries: int = 5000) -> Attack:
     """AutoAttack (Croce and Hein, 2020): the standard version, or just ``attacks`` with one run each."""
-    try:
-        from pyautoattack import AutoAttack
-    except ImportError as error:
-        raise ImportError('this evaluation needs pyautoattack: in the checkout, pip install ".[autoattack]"') from error
 
     def attack(model: Any, images: Tensor, labels: Tensor) -> Tensor:
         if images.shape[-2] > images.shape[-1]:  # Square's L2 start fails on images that are taller than wide

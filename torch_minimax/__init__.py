@@ -26,7 +26,7 @@ from .moved import MOVED as _MOVED
 from .moved import keep_old_paths as _keep_old_paths
 from .pair import Pair
 from .players import Player
-from .robust import FGSM, PGD, AdversarialGDA, CropFlip, PerturbationPlayer, trades_loss
+from .robust import FGSM, PGD, AdversarialGDA, CropFlip, Evaluation, PerturbationPlayer, evaluate, trades_loss
 from .solve import Result, solve
 
 __version__ = "0.1.0"
@@ -48,6 +48,7 @@ __all__ = [
     "Constraint",
     "CropFlip",
     "DualExtrapolation",
+    "Evaluation",
     "ExtraAnchoredGradient",
     "ExtraGradient",
     "ExtraGradientPlus",
@@ -75,6 +76,7 @@ __all__ = [
     "UnsupportedError",
     "duality_gap",
     "estimate_constants",
+    "evaluate",
     "gradient_mapping_norm",
     "moreau_gradient_norm",
     "solve",

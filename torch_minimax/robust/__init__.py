@@ -1,11 +1,24 @@
-"""Robust training: threat models, attacks, and kept perturbations with their pair."""
+"""Robust training: threat models, attacks, kept perturbations with their pair, and evaluation."""
 
 from .adversarial import AdversarialGDA
 from .attacks import FGSM, PGD
 from .augmentation import CropFlip
+from .evaluation import evaluate
 from .perturbation import PerturbationPlayer
 from .predictions import logits_of
+from .report import Evaluation
 from .trades import trades_loss
 from .undisturbed import eval_mode
 
-__all__ = ["FGSM", "PGD", "AdversarialGDA", "CropFlip", "PerturbationPlayer", "eval_mode", "logits_of", "trades_loss"]
+__all__ = [
+    "FGSM",
+    "PGD",
+    "AdversarialGDA",
+    "CropFlip",
+    "Evaluation",
+    "PerturbationPlayer",
+    "eval_mode",
+    "evaluate",
+    "logits_of",
+    "trades_loss",
+]

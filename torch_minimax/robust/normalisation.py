@@ -37,6 +37,11 @@ class Normalisation:
             return wide
         return wide * _fitted("std", self.std, wide) + _fitted("mean", self.mean, wide)
 
+    def normalised(self, pixels: Tensor) -> Tensor:
+        if self.mean is None or self.std is None:
+            return pixels
+        return (pixels - _fitted("mean", self.mean, pixels)) / _fitted("std", self.std, pixels)
+
     def inputs(self, points: Tensor, clean: Tensor) -> Tensor:
         """``points``, which are pixels near those of the inputs ``clean``, in the units and the dtype of ``clean``."""
         if self.std is not None:

@@ -1,0 +1,162 @@
+"""A linear classifier's robust accuracy has a closed form, which `evaluate` must find in every guise."""
+
+import copy
+import math
+from functools import partial
+
+import pytest
+import torch
+from table import assert_same
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+import torch_minimax as tm
+
+evaluate = partial(tm.evaluate, queries=30, progress=False)
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def linear(shape=(2, 3, 3), classes=5, size=60):
+    """Pixels keep clear of the bounds, and a tenth of the labels are wrong."""
+    model = nn.Sequential(nn.Flatten(), nn.Linear(math.prod(shape), classes, bias=False))
+    model[1].weight.data -= model[1].weight.data.mean(dim=1, keepdim=True)
+    inputs = 0.25 + 0.5 * torch.rand(size, *shape)
+    return model, inputs, (model(inputs).argmax(dim=1) + (torch.arange(size) % 10 == 0)) % classes
+
+
+def distances(model, inputs, labels, norm="linf"):
+    """To the nearest decision boundary; negative for a misclassified example."""
+    normals = model[1].weight[labels, None] - model[1].weight
+    found = (normals @ inputs.flatten(1)[..., None])[..., 0] / normals.norm(1 if norm == "linf" else 2, dim=2)
+    return found.nan_to_num(math.inf).amin(dim=1).detach()
+
+
+def in_a_gap(distance):
+    """A radius near the median that no example is close to."""
+    middle = distance.sort().values[20:40]
+    return middle[middle.diff().argmax() :][:2].mean().item()
+
+
+@pytest.mark.parametrize("norm", ["linf", "l2"])
+@pytest.mark.parametrize(("shape", "classes"), [((2, 3, 3), 5), ((7,), 2), ((1, 12, 10), 3), ((3, 10, 11), 10)])
+def test_each_example_gets_the_closed_forms_verdict(shape, classes, norm, device):
+    model, inputs, labels = linear(shape, classes)
+    distance = distances(model, inputs, labels, norm)
+    found = evaluate(model.to(device), (inputs, labels), epsilon := in_a_gap(distance), norm=norm)
+    assert torch.equal(found.withstood == 4, distance > epsilon) and found.clean_accuracy == 0.9
+    assert list(found.by_attack) == ["apgd", "apgd_targeted", "square"]
+    for label, row in found.by_class.items():
+        own = distance[labels == label]
+        assert row == pytest.approx((len(own), (own > 0).numpy().mean(), (own > epsilon).numpy().mean()))
+
+
+@pytest.mark.parametrize("classes", [2, 3, 10])
+def test_the_targeted_attack_alone_is_exact_on_a_confident_model(classes):
+    model, inputs, labels = linear(classes=classes)
+    distance = distances(model, inputs, labels)
+    found = evaluate(lambda x: 1e5 * model(x), (inputs, labels), in_a_gap(distance), attacks="apgd_targeted")
+    assert torch.equal(found.withstood == 2, distance > in_a_gap(distance))
+
+
+STD = torch.tensor([0.2, 0.5]).view(2, 1, 1)
+GUISES = {
+    "loader": lambda m, x, y: (m, DataLoader(TensorDataset(x, y), 32, shuffle=True), {}),
+    "with indices": lambda m, x, y: (m, DataLoader(TensorDataset(torch.arange(60), x, y), 60), {"batch_size": 31}),
+    "data set": lambda m, x, y: (m, TensorDataset(x, y[:, None]), {}),
+    "dicts": lambda m, x, y: (lambda z: {"logits": m(z)}, iter([{"pixel_values": x, "label": y}]), {}),
+    "arrays": lambda m, x, y: (m.double(), (x.double().numpy(), y.numpy()), {}),
+    "one-hot, softmax": lambda m, x, y: (nn.Sequential(m, nn.Softmax(1)), (x, nn.functional.one_hot(y, 2)), {}),
+    "sigmoid": lambda m, x, y: (lambda z: m(z).diff().sigmoid(), (x, y.float()), {}),
+    "normalised": lambda m, x, y: (lambda z: m(z * STD + 0.5), ((x - 0.5) / STD, y), {"mean": 0.5, "std": STD}),
+    "other bounds": lambda m, x, y: (lambda z: m(z + 5), (x - 5, y), {"bounds": (-5, -4)}),
+    "no bounds": lambda m, x, y: (lambda z: m(z - 5), (x + 5, y), {"bounds": None}),
+    "unlabelled rows": lambda m, x, y: (m, (x.repeat(2, 1, 1, 1), torch.cat([y, 0 * y - 100])), {}),
+}
+
+
+@pytest.mark.parametrize("guise", GUISES.values(), ids=GUISES)
+def test_guises(guise):
+    model, inputs, labels = linear(classes=2)
+    distance = distances(model, inputs, labels)
+    model, data, options = guise(model, inputs, labels)
+    found = evaluate(model, data, in_a_gap(distance), **options)
+    assert (found.count, found.clean_accuracy) == (60, 0.9)
+    assert found.robust_accuracy == (distance > in_a_gap(distance)).sum().item() / 60
+
+
+def test_bounds_hold_back_every_attack():
+    def model(inputs):
+        return torch.stack([inputs.sum(dim=1) - 0.85, 0 * inputs[:, 0]], dim=1)
+
+    def cheat(model, inputs, labels):
+        return inputs - 1
+
+    data, attacks = (torch.full((1, 2), 0.5), torch.tensor([0])), ["apgd", "square", cheat]
+    for low, robust in ((0.45, 1), (torch.tensor([0.48, 0.0]), 1), (torch.tensor([0.44, 0.0]), 0)):
+        assert evaluate(model, data, 0.1, bounds=(low, 1), attacks=attacks).robust_accuracy == robust
+
+
+@pytest.mark.parametrize("shape", [(1, 10, 10), (4,)])
+def test_masked_gradients_are_reported(shape):
+    model, inputs, labels = linear(shape)
+    epsilon = distances(model, inputs, labels).quantile(0.8).item()
+    with pytest.warns(UserWarning, match="masks its gradients"):
+        found = evaluate(lambda x: model(2 * x.detach() - x), (inputs, labels), epsilon, attacks=["apgd", "square"],
+                         queries=300)  # fmt: skip
+    assert found.by_attack["square"] < found.by_attack["apgd"] - 0.05 and "masks its gradients" in str(found)
+
+
+def test_a_random_model_asks_for_draws():
+    model, inputs, labels = linear(classes=2)
+
+    def noisy(points):  # the right answers, with noise on the gradient and next to none on the values
+        noise = 20 * torch.randn_like(points) * (points - points.detach())
+        return 100 * model(points + noise + 1e-4 * torch.randn_like(points))
+
+    epsilon = in_a_gap(distances(model, inputs, labels))
+    with pytest.warns(UserWarning, match="draws=20"):
+        single = evaluate(noisy, (inputs, labels), epsilon, attacks="apgd")
+    averaged = evaluate(noisy, (inputs, labels), epsilon, attacks="apgd", draws=20)
+    assert averaged.robust_accuracy < single.robust_accuracy
+
+
+def test_nothing_is_disturbed_and_the_result_repeats(capsys):
+    model = nn.Sequential(nn.Conv2d(1, 4, 3), nn.BatchNorm2d(4), nn.Dropout(), nn.Flatten(), nn.Linear(256, 3))
+    before, labels = copy.deepcopy(model.state_dict()), torch.arange(12) % 3
+    with torch.inference_mode():
+        inputs, random = torch.rand(12, 1, 10, 10), torch.get_rng_state()
+        first = evaluate(model, (inputs, labels), 0.01, attacks=[tm.PGD(0.01), "square"], progress=True)
+    assert torch.equal(torch.get_rng_state(), random) and "12/12" in capsys.readouterr().err
+    assert model.training and all(weight.grad is None for weight in model.parameters())
+    assert_same(model.state_dict(), before)
+    assert repr(first) == repr(evaluate(model, (inputs, labels), 0.01, attacks=[tm.PGD(0.01), "square"]))
+    assert list(first.by_attack) == ["pgd", "square"]
+
+
+def test_the_interval_is_wilsons():
+    found = tm.Evaluation(("apgd",), torch.arange(263) % 2, 1 + (torch.arange(263) < 81))
+    assert found.robust_interval == pytest.approx((0.2553, 0.3662), abs=5e-5)  # the example in Newcombe (1998)
+    assert "30.8%  25.5% to 36.6%" in str(found)
+
+
+def test_mistakes_are_named():
+    model, inputs, labels = linear()
+    for changes, message in [
+        ({"data": inputs}, "inputs, labels"),
+        ({"data": (inputs, labels[:5])}, "do not go with"),
+        ({"data": iter([])}, "used up"),
+        ({"data": [{"photo": inputs, "y": labels}]}, "picks the two"),
+        ({"data": DataLoader(TensorDataset(inputs, labels), 7, drop_last=True)}, "drop_last"),
+        ({"data": (4 * inputs - 2, labels)}, "mean= and std="),
+        ({"data": ((255 * inputs).byte(), labels)}, "floating point"),
+        ({"data": (inputs.half(), labels)}, "float32"),
+        ({"attacks": []}, "empty"),
+        ({"attacks": ["apdg"]}, "apdg"),
+        ({"model": torch.no_grad()(model)}, "no gradient"),
+        ({"model": lambda x: model(x) * math.nan}, "NaN"),
+        ({"model": nn.Conv2d(2, 2, 1), "data": (inputs, inputs[:, 0].round().long())}, "segmenters"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            evaluate(**{"model": model, "data": (inputs, labels), "epsilon": 0.01} | changes)
+    with pytest.warns(UserWarning, match="sorted by class"):
+        evaluate(model, (inputs, 0 * labels), 0.0)

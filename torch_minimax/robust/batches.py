@@ -1,0 +1,48 @@
+"""Labelled examples, in the forms that people hold them in."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sized
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+_INPUT_KEYS = ("pixel_values", "image", "images", "img", "input", "inputs", "x")
+_LABEL_KEYS = ("label", "labels", "target", "targets", "y")
+
+
+def labelled_batches(data: Any, batch_size: int) -> tuple[Iterator[tuple[Tensor, Tensor]], int | None]:
+    """Batches of at most ``batch_size``, and the number of examples if it can be known beforehand."""
+    if isinstance(data, Dataset):
+        data = DataLoader(data, batch_size)
+    total = None
+    if isinstance(data, (tuple, list)) and data and hasattr(data[0], "shape"):
+        data, total = [data], len(data[0])
+    elif isinstance(data, DataLoader) and data.batch_size is not None:
+        if data.drop_last:
+            raise ValueError("the loader has drop_last=True, which would leave examples out of the figures")
+        with suppress(TypeError):  # an iterable data set
+            total = len(data.sampler) if isinstance(data.sampler, Sized) else None
+    elif isinstance(data, Tensor) or not isinstance(data, Iterable):
+        raise TypeError(f"data must be (inputs, labels), a Dataset or a DataLoader; got {type(data).__name__}")
+    pairs = map(_inputs_and_labels, [data] if isinstance(data, Mapping) else data)
+    return (part for pair in pairs for part in zip(*(each.split(batch_size) for each in pair)) if len(part[0])), total
+
+
+def _inputs_and_labels(batch: Any) -> tuple[Tensor, Tensor]:
+    if isinstance(batch, Mapping):
+        found = [batch[key] for keys in (_INPUT_KEYS, _LABEL_KEYS) for key in [k for k in keys if k in batch][:1]]
+    else:
+        found = list(batch) if isinstance(batch, (tuple, list)) else []
+        if len(found) == 3 and isinstance(found[0], Tensor) and found[0].ndim == 1:
+            found = found[1:]  # indices first, as in a loader made for `visit`
+    if len(found) != 2:
+        what = f"a dict of {list(batch)}" if isinstance(batch, Mapping) else f"{len(found) or 1} item(s)"
+        raise TypeError(f"a batch must be (inputs, labels), got {what}; pass a generator that picks the two")
+    inputs, labels = map(torch.as_tensor, found)
+    if inputs.ndim < 2 or labels.shape[:1] != inputs.shape[:1]:
+        raise ValueError(f"inputs of shape {tuple(inputs.shape)} do not go with labels of shape {tuple(labels.shape)}")
+    return inputs, labels

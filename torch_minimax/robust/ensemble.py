@@ -1,0 +1,79 @@
+"""Three attacks of AutoAttack (Croce and Hein, 2020), from pyautoattack, fitted to any inputs and number of classes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .threat import Neighbourhood
+
+#: From pixels to logits, N x classes.
+Classifier = Callable[[Tensor], Tensor]
+ATTACKS = ("apgd", "apgd_targeted", "square")
+#: Square's L2 version tiles an image five times each way.
+_SMALLEST_SIDE = 10
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """The effort that the attacks make."""
+
+    targets: int
+    queries: int
+    draws: int
+
+    def attack(self, name: str, classify: Classifier, around: Neighbourhood, labels: Tensor) -> Tensor:
+        """Points that try to fool ``classify``. They may lie outside ``around``."""
+        from pyautoattack import AutoAttack  # so that importing the library loads only torch
+
+        # pyautoattack works in [0, 1].
+        low = float(around.low.min())
+        span = float(around.high.max()) - low
+        fold, unfold = _folding(around.clean.shape) if name == "square" else (_same, _same)
+
+        def model(unit: Tensor) -> Tensor:
+            points = unfold(unit) if (low, span) == (0, 1) else low + span * unfold(unit)
+            return _four_or_more(classify(points)) if name == "apgd_targeted" else classify(points)
+
+        suite = AutoAttack(
+            model,
+            attacks=[],
+            version="custom",
+            norm={"linf": "Linf", "l2": "L2"}[around.norm],
+            eps=around.epsilon / span,
+            device=labels.device,
+            seed=int(torch.randint(2**31, (), device="cpu")),
+        )
+        attack = dict(zip(ATTACKS, (suite.apgd, suite.apgd_targeted, suite.square)))[name]
+        attack.n_restarts, attack.n_queries, attack.eot_iter = 1, self.queries, self.draws
+        attack.n_target_classes = min(self.targets, classify(around.clean[:1]).shape[1] - 1)
+        unit = fold((around.clean.float() - low) / span).contiguous()
+        return low + span * unfold(attack.perturb(unit, labels).detach())
+
+
+def _same(batch: Tensor) -> Tensor:
+    return batch
+
+
+def _four_or_more(logits: Tensor) -> Tensor:
+    """The targeted loss compares the four largest logits, so fewer are made up with ones that never win."""
+    missing = 4 - logits.shape[1]
+    return logits if missing <= 0 else torch.cat([logits, *[logits.amin(dim=1, keepdim=True) - 1] * missing], dim=1)
+
+
+def _folding(shape: torch.Size) -> tuple[Classifier, Classifier]:
+    """To images that Square can take, which are not tiny and not taller than wide, and back."""
+    if len(shape) == 4 and min(shape[2:]) >= _SMALLEST_SIDE:
+        return (_same, _same) if shape[2] <= shape[3] else (lambda batch: batch.mT, lambda batch: batch.mT.contiguous())
+    # Its squares never reach the last row or column.
+    size = math.prod(shape[1:])
+    side = max(_SMALLEST_SIDE, math.isqrt(size - 1) + 1)
+    return (
+        lambda batch: pad(pad(batch.flatten(1), (0, side**2 - size)).view(-1, 1, side, side), (0, 1, 0, 1)),
+        lambda images: images[..., :side, :side].flatten(1)[:, :size].reshape(-1, *shape[1:]),
+    )

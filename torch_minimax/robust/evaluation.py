@@ -1,0 +1,183 @@
+"""Judging a classifier's robustness."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..constraints.box import Box
+from ..errors import UnsupportedError, choice, count
+from ..tensors.ranks import gathers_in_forward
+from .attacks import Model
+from .augmentation import seeded
+from .batches import labelled_batches
+from .ensemble import ATTACKS, Ensemble
+from .normalisation import Normalisation, PerChannel
+from .predictions import OUTPUTS, logits_of, read
+from .report import BLACK_BOX, Evaluation
+from .threat import Bounds, Neighbourhood, norm_name, pixel_range, radius
+from .undisturbed import eval_mode
+
+#: Called as ``attack(model, pixels, labels)``, with a model from pixels to logits.
+Attack = Callable[[Any, Tensor, Tensor], Tensor]
+_BAR = "{l_bar}{bar}| {n_fmt}/{total_fmt} examples [{elapsed}<{remaining}{postfix}]"
+
+
+def evaluate(
+    model: Model,
+    data: Any,
+    epsilon: float,
+    *,
+    norm: str | float = "linf",
+    bounds: Bounds = (0.0, 1.0),
+    mean: PerChannel = None,
+    std: PerChannel = None,
+    outputs: str | None = None,
+    attacks: Sequence[str | Attack] = ("apgd", "apgd_targeted", "square"),
+    targets: int = 9,
+    queries: int = 5000,
+    draws: int = 1,
+    batch_size: int = 250,
+    seed: int = 0,
+    progress: bool = True,
+) -> Evaluation:
+    """A classifier's accuracy, clean and under attack. An example is robust if it withstands every attack.
+
+    The model is left as it was, and so are the random generators. Each process judges the data that it is given.
+
+    Args:
+        data: ``(inputs, labels)``, a Dataset, or a DataLoader or other iterable of batches. Batches are moved to
+            the model's device.
+        epsilon, norm, bounds, mean, std, outputs: as for :class:`PGD`.
+        attacks: names, or functions such as a :class:`PGD`, which are given pixels. The default is standard
+            AutoAttack (Croce and Hein, 2020) without FAB.
+        targets: the likeliest wrong classes that targeted APGD tries.
+        queries: Square's budget for each example.
+        draws: for a random model, the passes over which APGD averages each gradient.
+
+    >>> model = torch.nn.Linear(1, 2, bias=False)
+    >>> model.weight.data = torch.tensor([[-1.0], [1.0]])
+    >>> data = torch.tensor([[-0.5], [0.05], [0.5], [0.5]]), torch.tensor([0, 1, 1, 0])
+    >>> found = evaluate(model, data, epsilon=0.1, bounds=(-1, 1), queries=10, progress=False)
+    >>> found.clean_accuracy, found.robust_accuracy
+    (0.75, 0.5)
+    """
+    from tqdm.auto import tqdm  # so that importing the library loads only torch
+
+    epsilon, norm, pixels = radius(epsilon), norm_name(norm), pixel_range(bounds)
+    normalisation, outputs = Normalisation(mean, std), choice("outputs", outputs, (None, *OUTPUTS))
+    ensemble = Ensemble(count("targets", targets), count("queries", queries), count("draws", draws))
+    named = _named([attacks] if isinstance(attacks, str) or callable(attacks) else attacks)
+    batches, total = labelled_batches(data, count("batch_size", batch_size))
+    parts: list[Evaluation] = []
+    with (
+        torch.inference_mode(False),
+        torch.no_grad(),
+        seeded(count("seed", seed, 0), torch.device("cpu")),
+        tqdm(total=total, disable=not progress, desc="evaluate", bar_format=_BAR if total else None) as bar,
+    ):
+        for inputs, labels in batches:
+            with _ready(model, inputs) as inputs:
+                normalisation.require_in_range(inputs, pixels)
+                batch = _Batch(model, inputs, labels.to(inputs.device).clone(), normalisation, pixels, outputs)
+                if not parts and draws == 1 and len(batch.labels):
+                    batch.warn_if_random()
+                around = Neighbourhood(normalisation.pixels(batch.inputs), epsilon, norm, pixels)
+                done = bar.n
+                for position, (name, attack) in enumerate(named.items(), 1):
+                    bar.set_postfix_str(name)
+                    batch.face(position, attack, ensemble, around)
+                    bar.update(done + len(inputs) * position // len(named) - bar.n)
+            parts.append(Evaluation(tuple(named), batch.labels.cpu(), batch.withstood.cpu()))
+    if not any(part.count for part in parts):
+        raise ValueError("data holds no labelled example; is it a generator that was used up?")
+    evaluation = Evaluation.joined(parts)
+    for doubt in evaluation.doubts:
+        warnings.warn(doubt, stacklevel=2)
+    return evaluation
+
+
+def _named(attacks: Sequence[str | Attack]) -> dict[str, str | Attack]:
+    named: dict[str, str | Attack] = {}
+    for position, attack in enumerate(attacks, 1):
+        own = getattr(attack, "__name__", type(attack).__name__).strip("<>").lower()
+        name = own if callable(attack) else choice("an attack's name", attack, ATTACKS)
+        named[f"{name}_{position}" if name in named else name] = attack
+    if not named:
+        raise ValueError("attacks is empty, so the robust accuracy would be the clean one")
+    return named
+
+
+@contextmanager
+def _ready(model: Model, inputs: Tensor) -> Iterator[Tensor]:
+    """The inputs on the model's device, with the model in eval mode and that device's generator seeded."""
+    if inputs.is_floating_point() and inputs.itemsize < 4:
+        raise UnsupportedError(
+            f"in {inputs.dtype}, attacks lose gradients and part of their radius: pass model.float() and float32 inputs"
+        )
+    with eval_mode(model) as modules:
+        weights = (weight for module in modules for weight in module.parameters(recurse=False))
+        # A copy, since tensors made in inference mode cannot enter autograd.
+        inputs = inputs.detach().to(next(weights, inputs).device, copy=True)
+    with seeded(int(torch.randint(2**31, (), device="cpu")), inputs.device), eval_mode(model, inputs) as modules:
+        if any(map(gathers_in_forward, modules)):
+            raise UnsupportedError("ranks would make different numbers of passes, which hangs FSDP: judge a whole copy")
+        yield inputs
+
+
+class _Batch:
+    """The labelled examples of one batch, and how many attacks each has withstood."""
+
+    def __init__(
+        self, model: Model, inputs: Tensor, labels: Tensor, scale: Normalisation, pixels: Box, outputs: str | None
+    ) -> None:
+        self.model, self.normalisation, self.pixels = model, scale, pixels
+        with torch.enable_grad():  # the graph can tell a sigmoid's outputs from logits
+            answers = model(inputs.clone().requires_grad_())
+            self.reading, labels = read(answers, labels, outputs, judging=True)
+        logits = self.reading.logits(answers)
+        if logits.shape[2] != 1:
+            raise UnsupportedError("evaluate judges one label for each example; attack segmenters with tm.PGD")
+        if logits.isnan().any():
+            raise ValueError("the model returns NaN on clean inputs")
+        labels = (labels.argmax(dim=1) if labels.is_floating_point() else labels)[:, 0]
+        self.differentiable, known = logits_of(answers).requires_grad, labels >= 0
+        self.inputs, self.labels = inputs[known], labels[known]
+        self.withstood = (logits[known, :, 0].argmax(dim=1) == self.labels).long()
+
+    def classify(self, points: Tensor) -> Tensor:
+        points = points.to(self.inputs.dtype)
+        if isinstance(self.pixels.low, Tensor) or isinstance(self.pixels.high, Tensor):  # attacks know one range only
+            points = points + (self.pixels.project(points) - points).detach()
+        return self.reading.logits(self.model(self.normalisation.normalised(points)))[:, :, 0]
+
+    def warn_if_random(self) -> None:
+        first, second = (self.classify(self.normalisation.pixels(self.inputs)) for _ in range(2))
+        if not torch.allclose(first, second, rtol=1e-3, atol=1e-3):
+            warnings.warn(
+                "the model is random in eval mode, so single gradients make it look too robust: pass draws=20",
+                stacklevel=3,
+            )
+
+    def face(self, position: int, attack: str | Attack, ensemble: Ensemble, around: Neighbourhood) -> None:
+        rows = (self.withstood == position).nonzero().flatten()
+        if len(rows) and around.epsilon:
+            near, labels = around.subset(rows), self.labels[rows]
+            if callable(attack):
+                points = attack(self.classify, near.clean.clone(), labels)
+            elif attack == BLACK_BOX or self.differentiable:
+                points = ensemble.attack(attack, self.classify, near, labels)
+            else:
+                raise ValueError(
+                    "the model's outputs have no gradient. Take out torch.no_grad() or .detach(), or, for a weaker "
+                    "verdict, pass attacks=['square']"
+                )
+            # No attack is taken at its word: its points are put in the ball and classified again.
+            logits = self.classify(near.project_(points.detach().to(near.clean, copy=True)))
+            rows = rows[(logits.argmax(dim=1) == labels) & ~logits.isnan().any(dim=1)]
+        self.withstood[rows] += 1

@@ -1,0 +1,111 @@
+"""What an evaluation found."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+#: The attack that needs no gradients.
+BLACK_BOX = "square"
+_CLASSES_SHOWN = 20
+
+
+class ClassAccuracy(NamedTuple):
+    count: int
+    clean_accuracy: float
+    robust_accuracy: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Evaluation:
+    """Print it for a table. Accuracies are fractions, and intervals are Wilson's, at 95%."""
+
+    attacks: tuple[str, ...]
+    #: Each example's class, in the order of the data.
+    labels: Tensor
+    #: For each example, 0 if it is misclassified as it is, else 1 plus the number of attacks that it withstood.
+    withstood: Tensor
+
+    @classmethod
+    def joined(cls, parts: Sequence[Evaluation]) -> Evaluation:
+        """One evaluation from those of parts of the data, such as each rank's."""
+        if len({part.attacks for part in parts}) != 1:
+            raise ValueError("joined needs one or more evaluations, all by the same attacks")
+        return cls(parts[0].attacks, torch.cat([p.labels for p in parts]), torch.cat([p.withstood for p in parts]))
+
+    @property
+    def count(self) -> int:
+        return len(self.labels)
+
+    @property
+    def clean_accuracy(self) -> float:
+        return self._left(0) / self.count
+
+    @property
+    def robust_accuracy(self) -> float:
+        """The share that withstood every attack."""
+        return self._left(len(self.attacks)) / self.count
+
+    @property
+    def clean_interval(self) -> tuple[float, float]:
+        return _wilson(self._left(0), self.count)
+
+    @property
+    def robust_interval(self) -> tuple[float, float]:
+        return _wilson(self._left(len(self.attacks)), self.count)
+
+    @property
+    def by_attack(self) -> dict[str, float]:
+        """The accuracy left after each attack. Each gets only the examples that those before it left."""
+        return {name: self._left(done) / self.count for done, name in enumerate(self.attacks, 1)}
+
+    @property
+    def by_class(self) -> dict[int, ClassAccuracy]:
+        found = {}
+        for label in self.labels.unique().tolist():
+            part = Evaluation(self.attacks, self.labels[self.labels == label], self.withstood[self.labels == label])
+            found[label] = ClassAccuracy(part.count, part.clean_accuracy, part.robust_accuracy)
+        return found
+
+    @property
+    def doubts(self) -> list[str]:
+        """Reasons to think that ``robust_accuracy`` is too high, or is not that of the whole data set."""
+        doubts = []
+        if BLACK_BOX in self.attacks[1:]:
+            before = self.attacks.index(BLACK_BOX)
+            if (found := self._left(before) - self._left(before + 1)) >= max(3, 0.01 * self.count):
+                doubts.append(
+                    f"the black-box attack broke {found} examples ({found / self.count:.1%}) that the attacks before "
+                    "it missed. The model masks its gradients, so more queries would probably find more"
+                )
+        if self.count >= 20 and len(self.labels.unique()) == 1:
+            doubts.append(f"all examples are of class {self.labels[0]}: are they the first of a set sorted by class?")
+        return doubts
+
+    def _left(self, attacks: int) -> int:
+        return int((self.withstood > attacks).sum())
+
+    def __repr__(self) -> str:
+        rows = [(f"{self.count} examples", "accuracy  95% interval")]
+        for name, done in (("clean", 0), ("robust", len(self.attacks))):
+            low, high = _wilson(self._left(done), self.count)
+            rows.append((name, f"{self._left(done) / self.count:8.1%}  {low:.1%} to {high:.1%}"))
+        rows += [(f"  after {name}", f"{left:8.1%}") for name, left in self.by_attack.items()]
+        classes = list(self.by_class.items())
+        if many := len(classes) > _CLASSES_SHOWN:
+            classes = sorted(classes, key=lambda item: item[1].robust_accuracy)[:_CLASSES_SHOWN]
+        rows.append(("weakest classes" if many else "class", "   clean  robust  examples"))
+        rows += [(f"  {label}", f"{clean:8.1%}{robust:8.1%}{size:10}") for label, (size, clean, robust) in classes]
+        width = max(len(name) for name, _ in rows)
+        return "\n".join([*(f"{name:{width}} {rest}" for name, rest in rows), *(f"Note: {d}" for d in self.doubts)])
+
+
+def _wilson(successes: int, trials: int) -> tuple[float, float]:
+    from scipy.stats import binomtest  # slow to import
+
+    low, high = binomtest(successes, trials).proportion_ci(0.95, "wilson")
+    return float(low), float(high)
