@@ -15,7 +15,7 @@ _CLASSES_SHOWN = 20
 
 
 class ClassAccuracy(NamedTuple):
-    count: int
+    examples: int
     clean_accuracy: float
     robust_accuracy: float
 
