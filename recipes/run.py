@@ -18,7 +18,7 @@ from omegaconf import DictConfig, OmegaConf
 from torch.utils.tensorboard import SummaryWriter
 
 from .figures import Figure, files_of
-from .settings import whole
+from .settings import read_fractions, whole
 
 Results = dict[str, dict[str, Any]]
 
@@ -33,6 +33,7 @@ class Run:
 
     def __init__(self, config: DictConfig, job: int | None = None) -> None:
         OmegaConf.resolve(config)
+        read_fractions(config)
         whole("seed", config.seed, 0)
         self.config, self.seed = config, config.seed
         self.is_main = int(os.environ.get("RANK", os.environ.get("LOCAL_RANK", 0))) == 0

@@ -1,10 +1,40 @@
-"""Checks on config values. Each message shows the key as it is typed on the command line."""
+"""Reading and checking config values. Each message shows the key as it is typed on the command line."""
 
 import math
+import re
 from collections.abc import Collection
 from typing import Any, TypeVar
 
+from omegaconf import DictConfig, ListConfig
+
 T = TypeVar("T")
+_FRACTION = re.compile(r"(-?\d*\.?\d+\.?) */ *(\d*\.?\d+\.?)")
+#: Keys whose values may look like fractions and are not.
+_TEXT_KEYS = (
+    "out_dir",
+    "run",
+    "weights",
+    "root",
+    "path",
+    "test_path",
+    "prefix",
+    "positive",
+    "label_column",
+    "drop_columns",
+)
+
+
+def read_fractions(config: DictConfig | ListConfig) -> None:
+    """Turn each value such as ``8/255`` in a resolved config into its number."""
+    entries: Any = config.items() if isinstance(config, DictConfig) else enumerate(config)
+    for key, value in list(entries):
+        if key in _TEXT_KEYS:
+            continue
+        if isinstance(value, (DictConfig, ListConfig)):
+            read_fractions(value)
+        elif isinstance(value, str) and (parts := _FRACTION.fullmatch(value)):
+            _require(float(parts[2]) > 0, key, value, "a number")
+            config[key] = float(parts[1]) / float(parts[2])
 
 
 def _require(holds: bool, key: str, value: Any, wanted: str) -> None:
