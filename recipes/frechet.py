@@ -22,9 +22,11 @@ class FrechetJudge:
             for _ in range(epochs):
                 for batch in torch.randperm(len(train.labels)).split(100):
                     optimizer.zero_grad()
-                    nn.functional.cross_entropy(classifier(train.images[batch]), train.labels[batch]).backward()
+                    images, labels = train.take(batch).to("cpu")
+                    nn.functional.cross_entropy(classifier(images), labels).backward()
                     optimizer.step()
         classifier.requires_grad_(False)
+        reference = reference.to("cpu")
         self.accuracy = (classifier(reference.images).argmax(dim=1) == reference.labels).float().mean().item()
         self._features = nn.Sequential(*list(classifier.children())[:-1])
         self._reference = self._features(reference.images)

@@ -31,13 +31,13 @@ from .settings import whole
 
 
 class Batches:
-    """Shuffled (indices, images, labels) straight from tensors on the device; each rank takes a share of each.
+    """Shuffled (indices, images, labels) on the device, but for the indices; each rank takes a share of each.
 
     The order depends on the seed and the epoch only, so it is the same for every method and after a resume.
     """
 
     def __init__(self, module: ImageGame) -> None:
-        self.module, self.split = module, module.train_split.to(module.device)
+        self.module, self.split = module, module.train_split
         self.count = math.ceil(len(self.split.labels) / whole("batch_size", module.config.batch_size))
         if len(self.split.labels) // self.count < module.trainer.world_size:
             raise ValueError("batch_size is shared between the devices, so it must be at least their number")
@@ -48,14 +48,14 @@ class Batches:
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         trainer = self.module.trainer
         generator = torch.Generator().manual_seed(derived_seed(self.module.seed, trainer.current_epoch))
-        order = torch.randperm(len(self.split.labels), generator=generator).to(self.module.device)
+        order = torch.randperm(len(self.split.labels), generator=generator)
         for batch in order.tensor_split(self.count):
             indices = batch[trainer.global_rank :: trainer.world_size]
-            yield indices, self.split.images.index_select(0, indices), self.split.labels[indices]
+            yield indices, *self.split.take(indices).to(self.module.device)
 
 
 class ImageGame(MinimaxModule):
-    """Trains on a split held in memory, and keeps a record of each epoch that survives a resume."""
+    """Trains on a split, and keeps a record of each epoch that survives a resume."""
 
     def __init__(self, run: Run, train_split: Split, seed: int) -> None:
         super().__init__()

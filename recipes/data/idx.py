@@ -25,7 +25,7 @@ FASHION_CLASSES = ["T-shirt", "trouser", "pullover", "dress", "coat", "sandal", 
 _FINGERPRINTS = {"27ae3e4e09519cfbb04c329615203637": "MNIST", "15d484375f8d13e6eb1aabb0c3f46965": "FashionMNIST"}
 
 
-def load(dataset: str, root: str | None = None) -> ImageData:
+def load(dataset: str, root: str | None = None, compact: bool = False) -> ImageData:
     """``dataset`` is torchvision's name for it. It is downloaded only if ``root`` has no other IDX files."""
     base = Path("~/.cache/torch_minimax" if root is None else str(root)).expanduser()
     if root is not None and not base.is_dir():
@@ -47,10 +47,10 @@ def load(dataset: str, root: str | None = None) -> ImageData:
     if actual not in (None, dataset):
         raise ValueError(f"{folder} holds {actual}, not {dataset}")
     arrays = {split: (images[:, None], labels) for split, (images, labels) in arrays.items()}
-    return from_arrays(str(folder), arrays, FASHION_CLASSES if dataset == "FashionMNIST" else 10, (0, 255))
+    return from_arrays(str(folder), arrays, FASHION_CLASSES if dataset == "FashionMNIST" else 10, (0, 255), compact)
 
 
-def load_any(root: str | None = None, prefix: str | None = None) -> ImageData:
+def load_any(root: str | None = None, prefix: str | None = None, compact: bool = False) -> ImageData:
     """The one set of IDX files under ``root`` whose names, or paths from there, start with ``prefix``."""
     if root is None or not (base := Path(str(root)).expanduser()).is_dir():
         raise FileNotFoundError(f"the data folder does not exist: data.root={root}")
@@ -72,7 +72,7 @@ def load_any(root: str | None = None, prefix: str | None = None) -> ImageData:
         images, labels = _read_split(paths[split, "images"], paths[split, "labels"])
         transposed = paths[split, "images"].name.startswith("emnist")  # as EMNIST is published
         arrays[split] = (images.swapaxes(1, 2) if transposed else images)[:, None], labels
-    return from_arrays(str(base), arrays, None, (0, 255))
+    return from_arrays(str(base), arrays, None, (0, 255), compact)
 
 
 def read_idx_folder(folder: Path) -> Arrays:

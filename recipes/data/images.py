@@ -4,22 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..settings import whole
+from .stored import ByteFile, StoredImages
 
-#: Images (N x C x H x W) and labels as read, by split name.
-Arrays = dict[str, tuple[np.ndarray, np.ndarray]]
+#: Images (N x C x H x W, an array or a `ByteFile`) and labels as read, by split name.
+Arrays = dict[str, tuple[Any, np.ndarray]]
 
 
 class Split(NamedTuple):
     """Float images in [0, 1], N x C x H x W, and their labels."""
 
-    images: Tensor
+    #: A tensor, or :class:`StoredImages` until :meth:`to` reads them.
+    images: Any
     labels: Tensor
 
     def take(self, index: Tensor | slice) -> Split:
@@ -42,7 +44,7 @@ class Split(NamedTuple):
         """The released name of :meth:`sample`."""
         return self.sample(size)
 
-    def to(self, device: torch.device) -> Split:
+    def to(self, device: torch.device | str) -> Split:
         return Split(self.images.to(device), self.labels.to(device))
 
     def divide(self, size: int) -> tuple[Split, Split]:
@@ -69,11 +71,20 @@ class ImageData:
 
 
 def from_arrays(
-    source: str, arrays: Arrays, classes: Sequence[str] | int | None, pixel_range: Sequence[float] | None = None
+    source: str,
+    arrays: Arrays,
+    classes: Sequence[str] | int | None,
+    pixel_range: Sequence[float] | None = None,
+    compact: bool = False,
 ) -> ImageData:
-    """Check and convert what a reader found. Without a test split, a fifth of the images becomes one."""
+    """Check and convert what a reader found. Without a test split, a fifth of the images becomes one.
+
+    With ``compact``, images that came as bytes stay bytes.
+    """
     splits = {
-        name: Split(_pixels(f"{source}: the {name}", images, pixel_range), _labels(f"{source}: the {name}", labels))
+        name: Split(
+            _pixels(f"{source}: the {name}", images, pixel_range, compact), _labels(f"{source}: the {name}", labels)
+        )
         for name, (images, labels) in arrays.items()
     }
     if classes is None:
@@ -99,7 +110,11 @@ def from_arrays(
     return ImageData(splits["train"], splits["test"], names)
 
 
-def _pixels(subject: str, images: np.ndarray, pixel_range: Sequence[float] | None) -> Tensor:
+def _pixels(
+    subject: str, images: np.ndarray | ByteFile, pixel_range: Sequence[float] | None, compact: bool
+) -> Tensor | StoredImages:
+    if isinstance(images, ByteFile):
+        return StoredImages(images)
     if images.dtype.kind not in "buif" or not images.size:
         raise ValueError(f"{subject} images must be a non-empty array of numbers, got {images.dtype} {images.shape}")
     low, high = pixel_range or (0, 255 if images.dtype.kind in "ui" else 1)
@@ -110,6 +125,8 @@ def _pixels(subject: str, images: np.ndarray, pixel_range: Sequence[float] | Non
         )
     if pixel_range is None and high == 255 and images.max() == 1:
         raise ValueError(f"{subject} pixels are integers of at most 1; set data.range to [0,1] or [0,255]")
+    if compact and images.dtype.kind in "ui" and (low, high) == (0, 255):
+        return StoredImages(torch.from_numpy(np.require(images, np.uint8, ("C", "W"))))
     return torch.from_numpy(images.astype(np.float32, order="C")).sub_(low).div_(high - low)
 
 

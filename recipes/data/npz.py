@@ -21,11 +21,11 @@ _KEYS = {
 }
 
 
-def fashion_sample(root: str | None = None) -> ImageData:
+def fashion_sample(root: str | None = None, compact: bool = False) -> ImageData:
     if root is not None:
         raise ValueError(f"data=fashion_sample ships in the package; to read data.root={root}, choose e.g. data=mnist")
     with resources.as_file(resources.files(__package__) / "fashion_sample.npz") as path:
-        return load(str(path), num_classes=FASHION_CLASSES)
+        return load(str(path), num_classes=FASHION_CLASSES, compact=compact)
 
 
 def load(
@@ -34,6 +34,7 @@ def load(
     range: Sequence[float] | None = None,
     num_classes: int | Sequence[str] | None = None,
     layout: str | None = None,
+    compact: bool = False,
 ) -> ImageData:
     """``path`` is taken relative to ``root`` if both are given."""
     if path is None and root is None:
@@ -48,7 +49,7 @@ def load(
                 arrays[split] = (_channels_first(f"{file}: {image_key}", stored[image_key], layout), stored[label_key])
     if "train" not in arrays:
         raise ValueError(f"{file} needs x_train and y_train (x_test and y_test are optional); it has {sorted(stored)}")
-    return from_arrays(str(file), arrays, num_classes, range)
+    return from_arrays(str(file), arrays, num_classes, range, compact)
 
 
 def _read(file: Path) -> dict[str, np.ndarray]:

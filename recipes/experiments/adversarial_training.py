@@ -95,7 +95,7 @@ def run(run: Run) -> Results:
     config = run.config
     methods = _checked_methods(config)
     final_attack = build(config.eval.attack, epsilon=config.epsilon, norm=config.norm)
-    data = load_images(config.data)
+    data = load_images(config.data, compact=True)
     train, held_out = data.hold_out(config.held_out, config.train_size)
     test = data.test.sample(config.test_size)
     attacked = test.sample(config.eval.images)
@@ -168,7 +168,7 @@ def _accuracy_against_epsilon(run: Run, modules: dict[str, RobustClassifier], te
 
 
 def _attacked_images(title: str, modules: dict[str, RobustClassifier], data: ImageData, attack: Attack) -> Pictures:
-    figure, shown = Pictures(f"{title}: each model's answer under PGD"), data.test.sample(8)
+    figure, shown = Pictures(f"{title}: each model's answer under PGD"), data.test.sample(8).to("cpu")
     figure.add("clean", shown.images, [data.classes[label] for label in shown.labels.tolist()])
     for method, module in modules.items():
         images, labels = shown.to(module.device)

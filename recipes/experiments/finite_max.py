@@ -88,7 +88,7 @@ def _lead(outputs: Any, target_and_label: Tensor) -> Tensor:
 def run(run: Run) -> Results:
     config, methods = run.config, chosen_methods(run.config)
     non_negative("epsilon", config.epsilon)
-    data = load_images(config.data)
+    data = load_images(config.data, compact=True)
     train, held_out = data.hold_out(config.held_out, config.train_size)
     test, steps = data.test.sample(config.test_size), config.eval_steps
     attacks: dict[str, tuple[str, Callable[[float], Attack]]] = {

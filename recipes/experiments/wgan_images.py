@@ -68,10 +68,10 @@ class WGAN(ImageGame):
 
 def run(run: Run) -> Results:
     config, methods = run.config, chosen_methods(run.config)
-    data = load_images(config.data)
+    data = load_images(config.data, compact=True)
     train, _ = data.hold_out(1, config.train_size)
     judge = FrechetJudge(train, data.test.sample(config.samples), len(data.classes), config.judge_epochs)
-    floor = judge.distance(train.sample(config.samples).images)
+    floor = judge.distance(train.sample(config.samples).to("cpu").images)
     run.say(f"The judging classifier is {judge.accuracy:.1%} accurate; real training images score {floor:.3g}.")
     panels = {
         "step": Panel("iterations", "Fréchet distance", yscale="log"),
@@ -79,7 +79,7 @@ def run(run: Run) -> Results:
     }
     curves = Curves(f"WGAN-GP on {config.data.name}; real images score {floor:.2g}", panels)
     grid, results = Pictures(f"{config.data.name}: samples from the same noise"), {}
-    grid.add("real", train.sample(12).images)
+    grid.add("real", train.sample(12).to("cpu").images)
     for method in methods:
         rows = []
         for seed in run.seeds():

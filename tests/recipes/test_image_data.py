@@ -1,15 +1,19 @@
 import gzip
+import hashlib
 import io
+import pickle
 import tracemalloc
 import zipfile
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 from helpers.runs import encode
 from PIL import Image
-from torch_minimax.recipes.data import folder, idx, npz
+from torch_minimax.recipes.data import cifar, folder, idx, npz
 from torch_minimax.recipes.data.images import Split
+from torchvision.datasets import CIFAR10
 
 IMAGES = np.random.default_rng(0).integers(0, 256, (12, 6, 5), dtype=np.uint8)
 LABELS = np.arange(12, dtype=np.uint8) % 3
@@ -29,6 +33,7 @@ def offline(monkeypatch):
         raise RuntimeError("no network")
 
     monkeypatch.setattr("torchvision.datasets.MNIST", refuse)
+    monkeypatch.setattr("torchvision.datasets.cifar.download_and_extract_archive", refuse)
 
 
 @pytest.mark.parametrize("packed", [False, True])
@@ -218,3 +223,62 @@ def test_idx_files_under_other_names(tmp_path):
     (tmp_path / "MNIST/raw").mkdir(parents=True)
     with pytest.raises(OSError, match="could not be downloaded"):
         idx.load("MNIST", tmp_path)
+
+
+def write_colour_classes(root, classes, side, each=2):
+    random = np.random.default_rng(0)
+    for label in range(classes):
+        (root / f"c{label}").mkdir(parents=True)
+        for number in range(each):
+            Image.fromarray(random.integers(0, 256, (side, side, 3), np.uint8)).save(root / f"c{label}/{number}.png")
+
+
+@pytest.mark.parametrize("memory_gb", [2, 0])
+def test_bytes_in_memory_or_streamed_read_as_the_floats_do(tmp_path, memory_gb):
+    write_colour_classes(tmp_path, 3, 64, each=40)
+    floats = folder.load(tmp_path, size=[128, 96])
+    tracemalloc.start()
+    stored = folder.load(tmp_path, size=[128, 96], memory_gb=memory_gb, compact=True)
+    peak = tracemalloc.get_traced_memory()[1] / (120 * 3 * 128 * 96)
+    tracemalloc.stop()
+    assert 1 < peak < 1.3 if memory_gb else peak < 0.3
+    for ours, theirs in zip((*stored.hold_out(5, 70), stored.test), (*floats.hold_out(5, 70), floats.test)):
+        assert all(map(torch.equal, ours.sample(20).to("cpu"), theirs.sample(20)))
+
+
+def test_every_reader_of_bytes_can_keep_them(tmp_path):
+    write_idx(tmp_path)
+    for read in (partial(idx.load, "MNIST", tmp_path), partial(idx.load_any, tmp_path), npz.fashion_sample):
+        images = read(compact=True).train.images
+        assert images.store.dtype == torch.uint8 and torch.equal(images.to("cpu"), read().train.images)
+
+
+def test_cifar_from_torchvisions_files(tmp_path, monkeypatch):
+    with pytest.raises(OSError, match=r"could not be downloaded.*cifar-10-python"):
+        cifar.load(tmp_path)
+    (place := tmp_path / "cifar-10-batches-py").mkdir()
+    planes = np.random.default_rng(0).integers(0, 256, (10, 3072), np.uint8)
+
+    def written(name, content):
+        (place / name).write_bytes(pickle.dumps(content))
+        return [name, hashlib.md5((place / name).read_bytes()).hexdigest()]
+
+    for key in ("train_list", "test_list"):
+        monkeypatch.setattr(CIFAR10, key, [written(key, {"data": planes, "labels": list(range(10))})])
+    monkeypatch.setitem(CIFAR10.meta, "md5", written("batches.meta", {"label_names": list("abcdefghij")})[1])
+    for root in (tmp_path, place):
+        data = cifar.load(root, compact=True)
+        assert torch.equal(data.test.images.to("cpu").flatten(1), torch.from_numpy(planes) / 255)
+        assert data.shape == (3, 32, 32) and data.classes[1] == "b"
+    (place / "test_list").write_bytes(b"cut")
+    with pytest.raises(ValueError, match="damaged"):
+        cifar.load(tmp_path)
+
+
+def test_cifar_from_class_folders(tmp_path):
+    for split in ("train", "test"):
+        write_colour_classes(tmp_path / "CIFAR-10-images" / split, 10, 32)
+    assert len(cifar.load(tmp_path).test.labels) == len(cifar.load(tmp_path / "CIFAR-10-images").train.labels) == 20
+    write_colour_classes(tmp_path / "train", 3, 32)
+    with pytest.raises(ValueError, match=r"not CIFAR-10.*data=folder"):
+        cifar.load(tmp_path)
