@@ -26,6 +26,7 @@ def eval_mode(model: Any, inputs: Tensor | None = None) -> Iterator[list[nn.Modu
     """
     found: dict[nn.Module, None] = {}
     with ExitStack() as stack:
+        stack.callback(torch.clear_autocast_cache)  # weights that were cast without a graph must not reach training
 
         def take_over(root: nn.Module) -> None:
             new = [module for module in root.modules() if module not in found]
