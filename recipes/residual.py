@@ -1,0 +1,63 @@
+"""Pre-activation residual networks (He, Zhang, Ren and Sun, 2016). They take pixels in [0, 1]."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+from torch import Tensor, nn
+
+Activation = Callable[[], nn.Module]
+
+
+class _Standardise(nn.Module):
+    """Gives photographs about mean 0 and variance 1."""
+
+    def forward(self, images: Tensor) -> Tensor:
+        return 4 * images - 2
+
+
+class _Block(nn.Module):
+    def __init__(self, inputs: int, outputs: int, stride: int, activation: Activation) -> None:
+        super().__init__()
+        self.entry = nn.Sequential(nn.BatchNorm2d(inputs), activation())
+        first, second = _convolution(inputs, outputs, stride), _convolution(outputs, outputs)
+        self.branch = nn.Sequential(first, nn.BatchNorm2d(outputs), activation(), second)
+        self.shortcut = None if (inputs, 1) == (outputs, stride) else nn.Conv2d(inputs, outputs, 1, stride, bias=False)
+
+    def forward(self, features: Tensor) -> Tensor:
+        entered = self.entry(features)
+        return self.branch(entered) + (features if self.shortcut is None else self.shortcut(entered))
+
+
+def _convolution(inputs: int, outputs: int, stride: int = 1) -> nn.Module:
+    return nn.Conv2d(inputs, outputs, 3, stride, 1, bias=False)
+
+
+def _body(inputs: int, width: int, blocks: Sequence[tuple[int, int]], activation: Activation) -> list[nn.Module]:
+    """A convolution to ``width`` channels, then a block for each (channels, stride)."""
+    layers = [_Standardise(), _convolution(inputs, width)]
+    for channels, stride in blocks:
+        layers.append(_Block(width, channels, stride, activation))
+        width = channels
+    return [*layers, nn.BatchNorm2d(width), activation()]
+
+
+def resnet(
+    in_channels: int = 3, image_size: Sequence[int] = (32, 32), num_classes: int = 10, width: int = 48
+) -> nn.Module:
+    """Two blocks with SiLU, sized for a CPU: it starts by folding each 2 x 2 pixels into channels."""
+    even = nn.ReplicationPad2d((0, image_size[1] % 2, 0, image_size[0] % 2))
+    fold = [even if any(even.padding) else nn.Identity(), nn.PixelUnshuffle(2)]
+    body = _body(4 * in_channels, width, [(2 * width, 2), (4 * width, 2)], nn.SiLU)
+    grid = [math.ceil(side / 8) for side in image_size]
+    pool = nn.AdaptiveAvgPool2d(4) if max(grid) > 4 else nn.Identity()
+    features = 4 * width * (16 if max(grid) > 4 else math.prod(grid))
+    return nn.Sequential(*fold, *body, pool, nn.Flatten(), nn.Linear(features, num_classes))
+
+
+def preact_resnet18(in_channels: int = 3, num_classes: int = 10) -> nn.Module:
+    """The usual network for adversarial training on CIFAR-10."""
+    blocks = [(64, 1), (64, 1), (128, 2), (128, 1), (256, 2), (256, 1), (512, 2), (512, 1)]
+    body = _body(in_channels, 64, blocks, nn.ReLU)
+    return nn.Sequential(*body, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(512, num_classes))
