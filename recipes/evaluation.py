@@ -21,11 +21,15 @@ Attack = Callable[[nn.Module, Tensor, Tensor], Tensor]
 _BATCH = 250
 
 
+def rank_and_count() -> tuple[int, int]:
+    return (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
+
+
 def accuracy(model: nn.Module, split: Split, attack: Attack | None = None, seed: int = 0) -> float:
     """The share classified correctly. Ranks divide the batches, so each image counts once, with the same seed."""
     model = in_float32(model)
     device = next(model.parameters()).device
-    rank, ranks = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
+    rank, ranks = rank_and_count()
     correct = torch.zeros((), dtype=torch.long, device=device)
     with tm.robust.eval_mode(model), torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
         for start in range(0, len(split.labels), _BATCH)[rank::ranks]:
@@ -48,10 +52,10 @@ def pgd(epsilon: float, norm: str, steps: int = 50, restarts: int = 1) -> Attack
 def autoattack(epsilon: float, norm: str, attacks: Sequence[str] | None = None, queries: int = 5000) -> Attack:
     """AutoAttack (Croce and Hein, 2020): the standard version, or just ``attacks`` with one run each."""
 
-    def attack(model: Any, images: Tensor, labels: Tensor) -> Tensor:
+    def autoattack(model: Any, images: Tensor, labels: Tensor) -> Tensor:
         if images.shape[-2] > images.shape[-1]:  # Square's L2 start fails on images that are taller than wide
-            return attack(lambda wide: model(wide.mT.contiguous()), images.mT.contiguous(), labels).mT.contiguous()
-        suite = AutoAttack(
+            return autoattack(lambda wide: model(wide.mT.contiguous()), images.mT.contiguous(), labels).mT.contiguous()
+        chosen = AutoAttack(
             partial(logits, model),
             attacks=attacks and list(attacks),
             version="custom" if attacks else "standard",
@@ -60,12 +64,12 @@ def autoattack(epsilon: float, norm: str, attacks: Sequence[str] | None = None, 
             device=images.device,
             seed=int(torch.randint(2**31, ())),
         )
-        suite.apgd.n_restarts, suite.square.n_queries = 1, queries
+        chosen.apgd.n_restarts, chosen.square.n_queries = 1, queries
         with torch.no_grad():
             classes = logits(model, images[:1]).shape[1]
-        suite.apgd_targeted.n_target_classes = suite.fab.n_target_classes = min(9, classes - 1)
+        chosen.apgd_targeted.n_target_classes = chosen.fab.n_target_classes = min(9, classes - 1)
         if classes < 4:  # the targeted loss compares the four largest logits
-            suite.attacks_to_run = [name for name in suite.attacks_to_run if name != "apgd-t"]
-        return suite.run_standard_evaluation(images, labels, batch_size=len(images))[0] if epsilon else images
+            chosen.attacks_to_run = [name for name in chosen.attacks_to_run if name != "apgd-t"]
+        return chosen.run_standard_evaluation(images, labels, batch_size=len(images))[0] if epsilon else images
 
-    return attack
+    return autoattack

@@ -69,6 +69,11 @@ def build_classifier(spec: dict[str, Any], shape: Sequence[int], num_classes: in
     model = build_network(spec, shape, num_classes)
     if not isinstance(model, nn.Module):
         raise ValueError(f"model._target_={spec['_target_']} must build a torch.nn.Module, got {type(model).__name__}")
+    return require_fit(model, shape, num_classes).train()
+
+
+def require_fit(model: nn.Module, shape: Sequence[int], num_classes: int) -> nn.Module:
+    """``model`` in eval mode, if it classifies such images."""
     try:
         with torch.no_grad():
             found = tuple(logits(model.eval(), torch.zeros(2, *shape)).shape)
@@ -76,7 +81,7 @@ def build_classifier(spec: dict[str, Any], shape: Sequence[int], num_classes: in
         raise ValueError(f"the model does not accept images of shape {tuple(shape)}: {error}") from error
     if len(found) != 2 or found[1] < num_classes:
         raise ValueError(f"the model returns shape {found} for 2 images, but the data has {num_classes} classes")
-    return model.train()
+    return model
 
 
 def model_record(model: nn.Module, spec: dict[str, Any], shape: Sequence[int], num_classes: int) -> dict[str, Any]:
@@ -88,7 +93,14 @@ def model_record(model: nn.Module, spec: dict[str, Any], shape: Sequence[int], n
 def read_weights_only(path: Path) -> Any:
     try:
         return torch.load(path, map_location="cpu", weights_only=True)
-    except (RuntimeError, EOFError, OSError, pickle.UnpicklingError) as error:
+    except pickle.UnpicklingError as error:
+        reason = (
+            "holds more than tensors and numbers; save a state_dict()"
+            if "GLOBAL" in str(error)
+            else "is not a checkpoint"
+        )
+        raise ValueError(f"cannot read {path}: it {reason}") from error
+    except (RuntimeError, EOFError, OSError) as error:
         raise ValueError(
             f"cannot read {path}: it is cut short or is not a checkpoint ({type(error).__name__})"
         ) from error

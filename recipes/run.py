@@ -25,7 +25,19 @@ Results = dict[str, dict[str, Any]]
 #: How Lightning's worker processes, which run the command again, learn the folder that rank 0 chose.
 _FOLDER_VARIABLE = "TORCH_MINIMAX_RUN_FOLDER"
 #: Keys that may differ between a run and its resumption.
-_FREE_ON_RESUME = ("out_dir", "resume", "overwrite", "trainer", "eval", "epochs", "baselines", "progress", "data.root")
+_FREE_ON_RESUME = (
+    "out_dir",
+    "resume",
+    "overwrite",
+    "trainer",
+    "eval",
+    "epochs",
+    "baselines",
+    "progress",
+    "presets",
+    "data.root",
+    "data.memory_gb",
+)
 
 
 class Run:
@@ -83,7 +95,7 @@ class Run:
             return  # not a run's folder, so its subfolders are someone else's
         for name in ("checkpoints", "models", "tensorboard"):
             shutil.rmtree(self._folder / name, ignore_errors=True)
-        for path in [*files_of(self._folder), self._folder / "summary.json"]:
+        for path in [*files_of(self._folder), *self._folder.glob("evaluation_*.txt"), self._folder / "summary.json"]:
             path.unlink(missing_ok=True)
 
     def seeds(self) -> range:
@@ -102,6 +114,11 @@ class Run:
             for key, value in scalars.items():
                 self._writers[name].add_scalar(key, value, step)
 
+    def write(self, name: str, text: str) -> None:
+        if self.is_main:
+            with atomic_write(self.folder / name) as file:
+                file.write(text.encode())
+
     def figure(self, name: str, figure: Figure) -> None:
         if self.is_main:
             figure.save(self.folder, name)
@@ -109,8 +126,7 @@ class Run:
     def finish(self, results: Results) -> None:
         if self.is_main:
             summary = {"experiment": self.config.experiment, "seed": self.seed, "results": _json_safe(results)}
-            with atomic_write(self.folder / "summary.json") as file:
-                file.write(json.dumps(summary, indent=2, allow_nan=False).encode())
+            self.write("summary.json", json.dumps(summary, indent=2, allow_nan=False))
             self.say(f"\n{format_table(summary['results'])}\n\nResults are in {self.folder}")
 
     def __enter__(self) -> Run:

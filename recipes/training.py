@@ -43,7 +43,7 @@ class Batches:
             raise ValueError("batch_size is shared between the devices, so it must be at least their number")
 
     def __len__(self) -> int:
-        return self.count
+        return self.count * self.module.replays
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         trainer = self.module.trainer
@@ -51,11 +51,14 @@ class Batches:
         order = torch.randperm(len(self.split.labels), generator=generator)
         for batch in order.tensor_split(self.count):
             indices = batch[trainer.global_rank :: trainer.world_size]
-            yield indices, *self.split.take(indices).to(self.module.device)
+            yield from [(indices, *self.split.take(indices).to(self.module.device))] * self.module.replays
 
 
 class ImageGame(MinimaxModule):
     """Trains on a split, and keeps a record of each epoch that survives a resume."""
+
+    #: Steps in a row on each batch.
+    replays = 1
 
     def __init__(self, run: Run, train_split: Split, seed: int) -> None:
         super().__init__()
@@ -94,7 +97,7 @@ class ImageGame(MinimaxModule):
         record = {
             "epoch": self.current_epoch + 1,
             "step": self.global_step,
-            "grad_evals": self.game.grad_evals,
+            "grad_evals": getattr(self.trainer.optimizers[0], "grad_evals", self.global_step),
             "train_seconds": before.get("train_seconds", 0.0) + seconds,
             "passes": before.get("passes", 0.0) + int(passed) / len(self.train_split.labels),
             "train_loss": objective,

@@ -1,38 +1,83 @@
 # @package _global_
 defaults:
   - /data: fashion_sample
-  - /model: deep
+  - /model: preset
   - /trainer: default
-  - /eval: pgd
+  - /eval: ensemble
 
 experiment: adversarial_training
 description: Train a robust classifier as a single-loop game (the default)
 recipe: torch_minimax.recipes.experiments.adversarial_training.run
 
-method: single_loop    # single_loop, pgd, fgsm or natural, or a list of them
-baselines: [natural]   # trained as well, for comparison
+method: single_loop    # single_loop, pgd, fgsm, n_fgsm, free or natural, or a list of them
+baselines: ${presets.${preset}.baselines}   # trained as well, for comparison
 epsilon: ${oc.select:data.epsilon,0.1}
 norm: linf             # or l2
 
-# Chosen for single_loop on MNIST training images that were held out.
-epochs: ${by_scale:2,15,100}
-batch_size: 100        # over all devices together
-lr: 4.0e-3             # Adam's rises linearly to this, then falls to 0
-lr_peak: 0.2           # the share of training at which it peaks
-epsilon_warmup: 0.25   # the share of training over which the radius rises from 0
-train_radius: 1.1      # the training radius over epsilon
+preset: ${oc.select:data.preset,grey}   # the entry of presets that the keys below start from
+epochs: ${presets.${preset}.epochs}
+batch_size: ${presets.${preset}.batch_size}   # over all devices together
+loss: ${presets.${preset}.loss}               # cross_entropy or trades
+trades_beta: 6.0
+optimizer: ${presets.${preset}.optimizer}     # adam, or sgd with momentum 0.9
+weight_decay: ${presets.${preset}.weight_decay}
+lr: ${presets.${preset}.lr}   # the rate rises linearly to this, then falls to 0
+lr_peak: 0.2                  # the share of training at which it peaks
+lr_drops: ${presets.${preset}.lr_drops}   # instead, start at lr and divide by 10 at each of these shares
+epsilon_warmup: ${presets.${preset}.epsilon_warmup}   # the share of training over which the radius rises from 0
+train_radius: ${presets.${preset}.train_radius}       # the training radius over epsilon
 channels_last: true
+augment:
+  padding: ${presets.${preset}.padding}   # random shifts of up to so many pixels
+  flip: ${presets.${preset}.flip}
+  transform: null   # {_target_: ...} that builds your own, a differentiable function of a batch
 
 single_loop:
-  step: 0.4            # the adversary's step over epsilon
+  step: ${presets.${preset}.step}   # the adversary's step over epsilon
   dual_steps: 1
   reset: 0.05          # the chance that a visit redraws an example's perturbation
-  table_dtype: float32
+  table_dtype: ${presets.${preset}.table_dtype}
   table_on_host: false
 pgd:
   steps: 10
+free:
+  replays: 4           # so an epoch costs this many passes
 
 train_size: ${by_scale:400,null,null}   # null: all
 test_size: ${by_scale:100,null,null}
 held_out: ${by_scale:50,500,1000}       # training images kept back to watch for a collapse
 watch_steps: ${by_scale:3,10,20}        # PGD steps of that watch
+
+presets:
+  grey:     # chosen for single_loop on MNIST training images that were held out
+    model: models.deep
+    baselines: [natural]
+    epochs: ${by_scale:2,15,100}
+    batch_size: 100
+    loss: cross_entropy
+    optimizer: adam
+    weight_decay: 0.0
+    lr: 4.0e-3
+    lr_drops: null
+    epsilon_warmup: 0.25
+    train_radius: 1.1
+    padding: 0
+    flip: false
+    step: 0.4
+    table_dtype: float32
+  colour:   # cpu: chosen in the same way on CIFAR-10. paper: those of Pang et al. (2021), never run here
+    model: residual.${by_scale:resnet,resnet,preact_resnet18}
+    baselines: []
+    epochs: ${by_scale:2,12,110}
+    batch_size: ${by_scale:250,250,128}
+    loss: cross_entropy
+    optimizer: ${by_scale:adam,adam,sgd}
+    weight_decay: ${by_scale:0.1,0.1,5.0e-4}
+    lr: ${by_scale:4.0e-3,4.0e-3,0.1}
+    lr_drops: ${by_scale:null,null,[0.909,0.955]}
+    epsilon_warmup: ${by_scale:0.15,0.15,0.0}
+    train_radius: 1.0
+    padding: ${by_scale:2,2,4}
+    flip: true
+    step: 0.5
+    table_dtype: float16

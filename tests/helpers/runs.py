@@ -12,6 +12,7 @@ CONF = ROOT / "conf"
 
 
 EXPERIMENTS = sorted(path.stem for path in (CONF / "experiment").glob("*.yaml"))
+SELF_CONTAINED = [name for name in EXPERIMENTS if name != "evaluate"]
 
 
 def configured(*overrides):

@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 import torch
-from helpers.runs import CONF, EXPERIMENTS, configured, run, summary
+from helpers.runs import CONF, EXPERIMENTS, SELF_CONTAINED, configured, run, summary
 from omegaconf import OmegaConf
 from scipy.linalg import sqrtm
 from table import FIXTURES, TABLE, assert_same
@@ -19,7 +19,7 @@ from torch_minimax.recipes.methods import catalogue
 import torch_minimax as tm
 
 
-@pytest.mark.parametrize("experiment", EXPERIMENTS)
+@pytest.mark.parametrize("experiment", SELF_CONTAINED)
 def test_leaves_its_files_and_repeats_exactly(experiment, tmp_path, request):
     results = run(tmp_path / "a", f"experiment={experiment}")
     folder = tmp_path / "a"
@@ -46,6 +46,7 @@ def test_every_config_composes():
     choices = [(f"experiment={name}", f"scale={scale}") for name in EXPERIMENTS for scale in ("cpu", "paper")]
     choices += [(f"{path.parent.name}={path.stem}",) for group in ("model", "eval") for path in CONF.glob(f"{group}/*")]
     choices += [("experiment=dro", f"data={path.stem}") for path in CONF.glob("data/*")]
+    choices += [("data=cifar10", f"scale={scale}") for scale in ("cpu", "paper")]
     for overrides in choices:
         assert OmegaConf.to_container(configured(*overrides), resolve=True)["recipe"]
 

@@ -1,0 +1,27 @@
+"""The model's optimizer and its schedule in robust training."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch import nn
+
+from .settings import non_negative, one_of, positive
+from .training import triangle
+
+
+def groups_and_base(config: Any, model: nn.Module) -> tuple[list[dict[str, Any]], Any]:
+    """A player's parameter groups, and the base of those that name none."""
+    decay = non_negative("weight_decay", config.weight_decay)
+    if one_of("optimizer", config.optimizer, ("adam", "sgd")) == "sgd":
+        return [{"params": model}], partial(torch.optim.SGD, momentum=0.9, weight_decay=decay)
+    return [{"params": model}], partial(torch.optim.Adam, weight_decay=decay, decoupled_weight_decay=True, fused=True)
+
+
+def lr_share(config: Any, progress: float) -> float:
+    """The learning rate over ``lr``, with ``progress`` of training done."""
+    if config.lr_drops is None:
+        return triangle(progress, config.lr_peak)
+    return 0.1 ** sum(progress >= positive("lr_drops", drop, 1) for drop in config.lr_drops)
