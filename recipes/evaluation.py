@@ -37,7 +37,8 @@ def accuracy(model: nn.Module, split: Split, attack: Attack | None = None, seed:
             images, labels = split.take(slice(start, start + _BATCH)).to(device)
             attacked = images if attack is None else attack(model, images, labels)
             with torch.no_grad():
-                correct += (logits(model, attacked).argmax(dim=1) == labels).sum()
+                best, answers = logits(model, attacked).max(dim=1)
+            correct += ((answers == labels) & ~best.isnan()).sum()
     if ranks > 1:
         dist.all_reduce(correct)
     return correct.item() / len(split.labels)

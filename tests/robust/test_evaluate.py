@@ -153,10 +153,11 @@ def test_mistakes_are_named():
         ({"attacks": []}, "empty"),
         ({"attacks": ["apdg"]}, "apdg"),
         ({"model": torch.no_grad()(model)}, "no gradient"),
-        ({"model": lambda x: model(x) * math.nan}, "NaN"),
         ({"model": nn.Conv2d(2, 2, 1), "data": (inputs, inputs[:, 0].round().long())}, "segmenters"),
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             evaluate(**{"model": model, "data": (inputs, labels), "epsilon": 0.01} | changes)
     with pytest.warns(UserWarning, match="sorted by class"):
         evaluate(model, (inputs, 0 * labels), 0.0)
+    with pytest.warns(UserWarning, match="NaN"):
+        assert evaluate(lambda x: model(x) * math.nan, (inputs, labels), 0.1).clean_accuracy == 0

@@ -144,11 +144,11 @@ class _Batch:
         if logits.shape[2] != 1:
             raise UnsupportedError("evaluate judges one label for each example; attack segmenters with tm.PGD")
         if logits.isnan().any():
-            raise ValueError("the model returns NaN on clean inputs")
+            warnings.warn("the model returns NaN on clean inputs, which count as misclassified", stacklevel=3)
         labels = (labels.argmax(dim=1) if labels.is_floating_point() else labels)[:, 0]
         self.differentiable, known = logits_of(answers).requires_grad, labels >= 0
         self.inputs, self.labels = inputs[known], labels[known]
-        self.withstood = (logits[known, :, 0].argmax(dim=1) == self.labels).long()
+        self.withstood = _right(logits[known, :, 0], self.labels).long()
 
     def classify(self, points: Tensor) -> Tensor:
         points = points.to(self.inputs.dtype)
@@ -158,7 +158,7 @@ class _Batch:
 
     def warn_if_random(self) -> None:
         first, second = (self.classify(self.normalisation.pixels(self.inputs)) for _ in range(2))
-        if not torch.allclose(first, second, rtol=1e-3, atol=1e-3):
+        if not torch.allclose(first, second, rtol=1e-3, atol=1e-3, equal_nan=True):
             warnings.warn(
                 "the model is random in eval mode, so single gradients make it look too robust: pass draws=20",
                 stacklevel=3,
@@ -179,5 +179,9 @@ class _Batch:
                 )
             # No attack is taken at its word: its points are put in the ball and classified again.
             logits = self.classify(near.project_(points.detach().to(near.clean, copy=True)))
-            rows = rows[(logits.argmax(dim=1) == labels) & ~logits.isnan().any(dim=1)]
+            rows = rows[_right(logits, labels)]
         self.withstood[rows] += 1
+
+
+def _right(logits: Tensor, labels: Tensor) -> Tensor:
+    return (logits.argmax(dim=1) == labels) & ~logits.isnan().any(dim=1)
