@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from .muon import Muon
 from .settings import non_negative, one_of, positive
 from .training import triangle
 
@@ -15,9 +16,16 @@ from .training import triangle
 def groups_and_base(config: Any, model: nn.Module) -> tuple[list[dict[str, Any]], Any]:
     """A player's parameter groups, and the base of those that name none."""
     decay = non_negative("weight_decay", config.weight_decay)
-    if one_of("optimizer", config.optimizer, ("adam", "sgd")) == "sgd":
+    adam = partial(torch.optim.Adam, decoupled_weight_decay=True, fused=True)
+    if one_of("optimizer", config.optimizer, ("adam", "sgd", "muon")) == "sgd":
         return [{"params": model}], partial(torch.optim.SGD, momentum=0.9, weight_decay=decay)
-    return [{"params": model}], partial(torch.optim.Adam, weight_decay=decay, decoupled_weight_decay=True, fused=True)
+    if config.optimizer == "adam":
+        return [{"params": model}], partial(adam, weight_decay=decay)
+    hidden = [layer.weight for layer in model.modules() if isinstance(layer, (nn.Conv2d, nn.Linear))][1:-1]
+    hidden = list(dict.fromkeys(weight for weight in hidden if isinstance(weight, nn.Parameter)))
+    own = {"params": hidden, "lr": non_negative("muon_lr", config.muon_lr), "base": partial(Muon, weight_decay=decay)}
+    taken = set(hidden)
+    return [{"params": [weight for weight in model.parameters() if weight not in taken]}, *[own] * bool(hidden)], adam
 
 
 def lr_share(config: Any, progress: float) -> float:

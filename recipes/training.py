@@ -26,6 +26,7 @@ from torch_minimax.lightning import MinimaxModule
 from .building import as_dict
 from .data.images import ImageData, Split
 from .models import model_record, read_weights_only
+from .precision import chosen_precision
 from .run import Run, atomic_write
 from .settings import whole
 
@@ -139,6 +140,7 @@ def fit(module: ImageGame, name: str) -> None:
     run, config = module.run, module.config
     logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
     epochs, settings = whole("epochs", config.epochs), as_dict(config.trainer)
+    settings["precision"] = chosen_precision(settings["precision"], settings["accelerator"])
     checkpoint = run.folder / "checkpoints" / f"{name}.ckpt"
     resume = config.resume and checkpoint.exists()
     run.say(

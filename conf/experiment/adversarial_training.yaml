@@ -19,14 +19,17 @@ epochs: ${presets.${preset}.epochs}
 batch_size: ${presets.${preset}.batch_size}   # over all devices together
 loss: ${presets.${preset}.loss}               # cross_entropy or trades
 trades_beta: 6.0
-optimizer: ${presets.${preset}.optimizer}     # adam, or sgd with momentum 0.9
+optimizer: ${presets.${preset}.optimizer}     # adam; sgd, with momentum 0.9; or muon on hidden layers, adam on the rest
 weight_decay: ${presets.${preset}.weight_decay}
 lr: ${presets.${preset}.lr}   # the rate rises linearly to this, then falls to 0
+muon_lr: 0.03                 # on the same schedule
 lr_peak: 0.2                  # the share of training at which it peaks
 lr_drops: ${presets.${preset}.lr_drops}   # instead, start at lr and divide by 10 at each of these shares
 epsilon_warmup: ${presets.${preset}.epsilon_warmup}   # the share of training over which the radius rises from 0
 train_radius: ${presets.${preset}.train_radius}       # the training radius over epsilon
 channels_last: true
+trainer:
+  precision: ${presets.${preset}.precision}
 augment:
   padding: ${presets.${preset}.padding}   # random shifts of up to so many pixels
   flip: ${presets.${preset}.flip}
@@ -65,13 +68,14 @@ presets:
     flip: false
     step: 0.4
     table_dtype: float32
+    precision: 32-true
   colour:   # cpu: chosen in the same way on CIFAR-10. paper: those of Pang et al. (2021), never run here
     model: residual.${by_scale:resnet,resnet,preact_resnet18}
     baselines: []
     epochs: ${by_scale:2,12,110}
     batch_size: ${by_scale:250,250,128}
     loss: cross_entropy
-    optimizer: ${by_scale:adam,adam,sgd}
+    optimizer: ${by_scale:muon,muon,sgd}
     weight_decay: ${by_scale:0.1,0.1,5.0e-4}
     lr: ${by_scale:4.0e-3,4.0e-3,0.1}
     lr_drops: ${by_scale:null,null,[0.909,0.955]}
@@ -81,3 +85,4 @@ presets:
     flip: true
     step: 0.5
     table_dtype: float16
+    precision: ${by_scale:auto,auto,32-true}

@@ -7,10 +7,12 @@ import pytest
 import torch
 from helpers.runs import configured, run
 from omegaconf import OmegaConf
-from table import FIXTURES
+from table import FIXTURES, assert_same
 from torch_minimax.recipes import load_model, residual
 from torch_minimax.recipes.adversaries import ADVERSARIES, require_room_for_table
+from torch_minimax.recipes.muon import Muon
 from torch_minimax.recipes.optimizers import lr_share
+from torch_minimax.recipes.precision import chosen_precision
 from torch_minimax.recipes.robust_classifier import RobustClassifier
 
 pytestmark = pytest.mark.usefixtures("undrawn")
@@ -143,3 +145,45 @@ def test_mistakes_are_named_before_anything_trains(mistake, tmp_path):
 def test_a_table_too_large_for_memory_is_refused():
     with pytest.raises(ValueError, match="table_dtype=float16"):
         require_room_for_table((10**8, 3, 224, 224), torch.float32)
+
+
+@pytest.mark.parametrize("fast", [False, True])
+@pytest.mark.parametrize("shape", [(6, 4, 3, 3), (12, 2, 1, 1), (5, 9)])
+def test_muon_follows_torchs_on_the_flattened_weight(shape, fast, monkeypatch):
+    monkeypatch.setattr("torch_minimax.recipes.muon.has_fast_bfloat16", lambda device: fast)
+    ours = torch.randn(shape)
+    theirs = ours.flatten(1).clone()
+    optimizers = Muon([ours], 0.1, 0.5), torch.optim.Muon([theirs], 0.1, 0.5, momentum=0.9)
+    for _ in range(4):
+        ours.grad = torch.randn(shape)
+        theirs.grad = ours.grad.flatten(1).clone()
+        for optimizer in optimizers:
+            optimizer.step()
+    torch.testing.assert_close(ours.flatten(1), theirs, atol=0.015, rtol=0)  # torch's rounds to bfloat16
+
+
+@pytest.mark.parametrize(("found", "precision"), [({"amx_bf16": True}, "bf16-mixed"), ({"avx2": True}, "32-true")])
+def test_automatic_precision(found, precision, monkeypatch):
+    monkeypatch.setattr("torch.cpu.get_capabilities", lambda: found, raising=False)
+    assert chosen_precision("auto", "cpu") == precision and chosen_precision("64-true", "cpu") == "64-true"
+
+
+@pytest.mark.parametrize("method", ["single_loop", "n_fgsm"])
+def test_the_colour_preset_moves_every_weight_and_resumes_exactly(method, tmp_path, monkeypatch):
+    settings = [*QUICK, "preset=colour", "+model.width=2", "train_size=40", "held_out=4", f"method={method}"]
+    run(tmp_path / "whole", *settings)
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(RobustClassifier, "on_train_batch_start", lambda module, *rest: 1 / (1 - module.current_epoch))
+        run(tmp_path / "broken", *settings)
+    run(tmp_path / "broken", *settings, "resume=true")
+    assert_same(load_model(tmp_path / "broken").state_dict(), load_model(tmp_path / "whole").state_dict())
+    torch.manual_seed(0)
+    first = residual.resnet(1, (28, 28), 10, 2)
+    assert not any(map(torch.equal, first.parameters(), load_model(tmp_path / "whole").parameters()))
+
+
+@pytest.mark.parametrize("method", ["single_loop", "fgsm"])
+def test_a_method_that_diverges_is_marked_and_judged(method, tmp_path):
+    settings = ["model=small", "optimizer=sgd", "lr=1e30", "baselines=[]", "test_size=20", f"method={method}"]
+    row = run(tmp_path, *settings)[method]
+    assert row["diverged"] and row["robust_accuracy"] <= row["clean_accuracy"] <= 0.1
