@@ -6,7 +6,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable
-from functools import reduce
+from functools import partial
 from typing import Any
 
 import torch
@@ -157,7 +157,13 @@ def augmentation(settings: Any) -> Callable[[Tensor], Tensor] | None:
     padding = whole("augment.padding", settings.padding, 0)
     stages = [tm.CropFlip(padding, settings.flip)] if padding or settings.flip else []
     stages += [build(settings.transform)] if settings.transform else []
-    return (lambda images: reduce(lambda batch, stage: stage(batch), stages, images)) if stages else None
+    return partial(_in_turn, stages) if stages else None
+
+
+def _in_turn(stages: list[Any], images: Tensor) -> Tensor:
+    for stage in stages:
+        images = stage(images)
+    return images
 
 
 def require_room_for_table(shape: torch.Size, dtype: torch.dtype) -> None:

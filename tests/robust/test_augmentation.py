@@ -25,6 +25,7 @@ def test_crop_flip_draws_evenly_among_torchvisions_crops(device):
 TRANSFORMS = {
     "CropFlip": tm.CropFlip(2),
     "torchvision": v2.Compose([v2.RandomCrop(5), v2.RandomHorizontalFlip(), v2.RandomErasing(inplace=True)]),
+    "expanded": lambda images: images[:, :1].roll(random.randrange(6), -1).expand_as(images),
     "random": lambda images: images.roll(random.randrange(6), -1),
     "numpy": lambda images: images.roll(np.random.randint(6), -1),
 }
@@ -43,7 +44,7 @@ def test_a_perturbation_stays_on_its_pixels(transform):
         assert (perturbed - clean).abs().max() < 0.021  # one draw, from first to last
         changes.append(clean)
     outwards = adversary.table * (images - 0.5).sign()
-    assert outwards.min() >= 0 and outwards.mean() > 0.01
+    assert outwards.min() >= 0 and outwards[:, 0].mean() > 0.01
     assert len({each.numpy().tobytes() for each in changes}) > 2
 
 
@@ -95,3 +96,12 @@ def test_augmenting_before_the_visit_is_noticed(in_the_loader, recwarn):
         adversary.visit(rows, tm.CropFlip(0)(images[rows]) if in_the_loader else images[rows]).sum().backward()
         adversary.step()
     assert ["other pixels" in str(each.message) for each in recwarn] == [True] * in_the_loader
+
+
+def test_a_transform_that_is_assigned_later_is_checked_too():
+    adversary, images = tm.PerturbationPlayer(2, (1, 6, 6), 0.1, augment=tm.CropFlip()), torch.rand(1, 1, 6, 6)
+    adversary.visit([0], images).sum().backward()
+    adversary.step()
+    adversary.augment = torch.round
+    with pytest.raises(ValueError, match="gradient of zero"):
+        adversary.visit([0], images)

@@ -71,6 +71,7 @@ class PerturbationPlayer(Player):
     # For a player that was pickled without them.
     normalisation = Normalisation()
     augment: Transform | None = None
+    _vetted: Transform | None = None
     _revisits: RevisitWatch | None = None
 
     def __init__(
@@ -141,8 +142,9 @@ class PerturbationPlayer(Player):
         draw = None if self.augment is None else Draw(self.augment)
         if self.check_finite and self.memory["steps"] == 0:
             self.normalisation.require_in_range(inputs, self.pixels)
-            if draw is not None:
-                draw.require_usable(inputs)
+        if self.check_finite and draw is not None and draw.transform is not self._vetted:
+            draw.require_usable(inputs)
+            self._vetted = draw.transform
         around = Neighbourhood(self.normalisation.pixels(inputs.detach()), self.epsilon, self.norm, self.pixels)
         points = around.project_(around.clean + self.table.index_select(0, rows).to(around.clean))
         if self.reset:
@@ -161,7 +163,7 @@ class PerturbationPlayer(Player):
 
     def _as_handed_out(self, visit: _Visit) -> Tensor:
         inputs = self.normalisation.inputs(visit.points, visit.inputs)
-        return inputs if visit.draw is None else visit.draw(inputs)
+        return inputs if visit.draw is None else visit.draw(inputs).clone()  # it may return an expanded view
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Ascend ``.grad`` and write the open batches back. Under a GradScaler, an overflow only closes them."""
