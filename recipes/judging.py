@@ -44,8 +44,8 @@ class Judge:
         attacked = test.sample(run.config.eval.images)
         run.say(f"{name}: attacking {len(attacked.labels)} test images with {run.config.eval.name}")
         found = self._evaluate(in_float32(model), attacked)
-        run.write(f"evaluation_{name}.txt", f"{found}\n")
-        run.say(f"{found}\n")
+        run.write(f"evaluation_{name}.txt", report := f"{found.table(data.classes)}\n")
+        run.say(report)
         if isinstance(self.attack, tm.PGD):
             under_pgd = found.by_attack["pgd"]
         else:

@@ -90,6 +90,10 @@ class Evaluation:
         return int((self.withstood > attacks).sum())
 
     def __repr__(self) -> str:
+        return self.table()
+
+    def table(self, class_names: Sequence[str] | None = None) -> str:
+        """All of the above, as text."""
         rows = [(f"{self.count} examples", "accuracy  95% interval")]
         for name, done in (("clean", 0), ("robust", len(self.attacks))):
             low, high = _wilson(self._left(done), self.count)
@@ -99,7 +103,8 @@ class Evaluation:
         if many := len(classes) > _CLASSES_SHOWN:
             classes = sorted(classes, key=lambda item: item[1].robust_accuracy)[:_CLASSES_SHOWN]
         rows.append(("weakest classes" if many else "class", "   clean  robust  examples"))
-        rows += [(f"  {label}", f"{clean:8.1%}{robust:8.1%}{size:10}") for label, (size, clean, robust) in classes]
+        for label, (size, clean, robust) in classes:
+            rows.append((f"  {class_names[label] if class_names else label}", f"{clean:8.1%}{robust:8.1%}{size:10}"))
         width = max(len(name) for name, _ in rows)
         return "\n".join([*(f"{name:{width}} {rest}" for name, rest in rows), *(f"Note: {d}" for d in self.doubts)])
 
