@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 
 from torch import Tensor, nn
@@ -35,12 +34,12 @@ def _convolution(inputs: int, outputs: int, stride: int = 1) -> nn.Module:
 
 
 def _body(inputs: int, width: int, blocks: Sequence[tuple[int, int]], activation: Activation) -> list[nn.Module]:
-    """A convolution to ``width`` channels, then a block for each (channels, stride)."""
+    """A convolution to ``width`` channels, a block for each (channels, stride), and the mean over places."""
     layers = [_Standardise(), _convolution(inputs, width)]
     for channels, stride in blocks:
         layers.append(_Block(width, channels, stride, activation))
         width = channels
-    return [*layers, nn.BatchNorm2d(width), activation()]
+    return [*layers, nn.BatchNorm2d(width), activation(), nn.AdaptiveAvgPool2d(1), nn.Flatten()]
 
 
 def resnet(
@@ -50,14 +49,11 @@ def resnet(
     even = nn.ReplicationPad2d((0, image_size[1] % 2, 0, image_size[0] % 2))
     fold = [even if any(even.padding) else nn.Identity(), nn.PixelUnshuffle(2)]
     body = _body(4 * in_channels, width, [(2 * width, 2), (4 * width, 2)], nn.SiLU)
-    grid = [math.ceil(side / 8) for side in image_size]
-    pool = nn.AdaptiveAvgPool2d(4) if max(grid) > 4 else nn.Identity()
-    features = 4 * width * (16 if max(grid) > 4 else math.prod(grid))
-    return nn.Sequential(*fold, *body, pool, nn.Flatten(), nn.Linear(features, num_classes))
+    return nn.Sequential(*fold, *body, nn.Linear(4 * width, num_classes))
 
 
 def preact_resnet18(in_channels: int = 3, num_classes: int = 10) -> nn.Module:
     """The usual network for adversarial training on CIFAR-10."""
     blocks = [(64, 1), (64, 1), (128, 2), (128, 1), (256, 2), (256, 1), (512, 2), (512, 1)]
     body = _body(in_channels, 64, blocks, nn.ReLU)
-    return nn.Sequential(*body, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(512, num_classes))
+    return nn.Sequential(*body, nn.Linear(512, num_classes))

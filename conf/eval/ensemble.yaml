@@ -9,4 +9,4 @@ ensemble:
   targets: ${by_scale:1,9,9}
   queries: ${by_scale:20,1000,5000}
   draws: 1
-images: ${by_scale:10,1000,null}
+images: ${by_scale:10,${oc.select:data.eval_images,1000},null}

@@ -76,13 +76,13 @@ presets:
     batch_size: ${by_scale:250,250,128}
     loss: cross_entropy
     optimizer: ${by_scale:muon,muon,sgd}
-    weight_decay: ${by_scale:0.1,0.1,5.0e-4}
+    weight_decay: ${by_scale:0.05,0.05,5.0e-4}
     lr: ${by_scale:4.0e-3,4.0e-3,0.1}
     lr_drops: ${by_scale:null,null,[0.909,0.955]}
     epsilon_warmup: ${by_scale:0.15,0.15,0.0}
-    train_radius: 1.0
+    train_radius: ${by_scale:1.15,1.15,1.0}
     padding: ${by_scale:2,2,4}
     flip: true
-    step: 0.5
+    step: 0.75
     table_dtype: float16
     precision: ${by_scale:auto,auto,32-true}

@@ -16,7 +16,7 @@ def load_images(config: Any, compact: bool = False) -> ImageData:
     """The images that a ``data`` config describes. With ``compact`` they stay bytes until a split's ``to``."""
     if _is_table(config):
         raise ValueError(f"this experiment needs images, but data={config.name} is a table")
-    return build(_without(config, "name", "epsilon", "preset", "positive"), compact=compact)
+    return build(_without(config, "name", "epsilon", "preset", "eval_images", "positive"), compact=compact)
 
 
 def load_table(config: Any) -> tuple[str, Rows, Rows]:
