@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-NAMES = ("conversions", "step", "scaling", "loop", "attack", "calls", "auto", "robustness")
+NAMES = ("conversions", "step", "scaling", "loop", "attack", "calls", "auto", "memory", "robustness", "cifar")
 
 
 def main() -> None:
@@ -15,6 +15,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"), help="for figures and training runs")
     parser.add_argument("--mnist", type=Path, help="the data.root of MNIST, for robustness")
     parser.add_argument("--fashion-mnist", type=Path, help="the data.root of Fashion-MNIST, for robustness")
+    parser.add_argument("--cifar10", type=Path, help="the data.root of CIFAR-10, for cifar")
     parser.add_argument("--libsvm", type=Path, help="the folder of dna, pendigits, letter and madelon, for auto")
     parser.add_argument("--half", choices=("tuning", "held_out"), default="held_out", help="of auto's suite")
     arguments = parser.parse_args()

@@ -35,5 +35,5 @@ def _rows(model: torch.nn.Module) -> Iterator[Sequence[object]]:
 
 
 def run(arguments: Namespace) -> None:
-    recipe(arguments.out / "attack_target")
+    recipe(arguments.out / "attack_target", "eval=pgd")
     print_table(["norm", "attack", "time", "accuracy left"], _rows(load_model(arguments.out / "attack_target")))
