@@ -53,9 +53,13 @@ def test_equals_the_same_transform_inside_the_closure(options):
     def transform(images):
         return images.flip(-1)[..., 1:].tanh()
 
+    def on_normalised(images):
+        std = torch.tensor([0.2, 0.4], dtype=torch.float64).view(2, 1, 1)
+        return (transform(images * std + 0.5) - 0.5) / std if options else transform(images)
+
     first = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(24, 3), torch.nn.BatchNorm1d(3)).double()
     images, labels, found = torch.rand(6, 2, 4, 4).double() - 0.5 * bool(options), torch.arange(6) % 3, []
-    for model, augment, inside in ((copy.deepcopy(first), transform, torch.clone), (first, None, transform)):
+    for model, augment, inside in ((copy.deepcopy(first), transform, torch.clone), (first, None, on_normalised)):
         adversary = tm.PerturbationPlayer(6, (2, 4, 4), 0.1, augment=augment, dtype=torch.float64, **options)
         game = tm.AdversarialGDA(model, adversary, lr=0.1)
         for _ in range(3):
@@ -105,3 +109,16 @@ def test_a_transform_that_is_assigned_later_is_checked_too():
     adversary.augment = torch.round
     with pytest.raises(ValueError, match="gradient of zero"):
         adversary.visit([0], images)
+
+
+@pytest.mark.parametrize(
+    "transform", [v2.ColorJitter(0.1, 0.1, 0.1), v2.RandomPerspective(p=1), v2.RandomAdjustSharpness(2, p=1)]
+)
+def test_colour_transforms_get_pixels(transform):
+    inputs = 4 * torch.rand(4, 3, 8, 8) - 2
+    adversary = tm.PerturbationPlayer(4, (3, 8, 8), 0.03, mean=0.5, std=0.25, augment=transform)
+    perturbed = adversary.visit(range(4), inputs)
+    assert perturbed.min() < -1 and perturbed.max() > 1
+    perturbed.sum().backward()
+    adversary.step()
+    assert adversary.table.mean() > 0.005

@@ -55,21 +55,23 @@ class Draw:
 
     def gradient(self, batch: Tensor, grad: Tensor) -> Tensor:
         """The gradient at ``batch``, given ``grad`` at its transform."""
-        with torch.enable_grad():
-            leaf = batch.detach().requires_grad_()
-            return torch.autograd.grad(self(leaf), leaf, grad)[0]
+        try:  # torchvision's colour transforms write over what their backward pass needs
+            with torch.enable_grad(), torch.autograd.graph.allow_mutation_on_saved_tensors():
+                leaf = batch.detach().requires_grad_()
+                return torch.autograd.grad(self(leaf), leaf, grad)[0]
+        except RuntimeError as error:
+            raise TypeError(f"augment must be made of torch operations that gradients pass through: {error}") from error
 
     def require_usable(self, batch: Tensor) -> None:
-        with torch.enable_grad():
-            first, second = (self(batch.detach().requires_grad_()) for _ in range(2))
-        if not (isinstance(first, Tensor) and first.requires_grad):
-            raise TypeError("augment must map a batch to a tensor, by torch operations that gradients pass through")
+        first, second = self(batch), self(batch)
+        if not isinstance(first, Tensor):
+            raise TypeError(f"augment must map a batch to a tensor, not to a {type(first).__name__}")
         if first.shape != second.shape or not torch.allclose(first, second, atol=1e-5, equal_nan=True):
             raise ValueError(
                 "augment gave two results for one draw. It must take its random numbers from the global generator of "
                 "torch, random or NumPy, and keep no state"
             )
-        if not self.gradient(batch, first.detach().abs() + 1).any():
+        if not self.gradient(batch, first.abs() + 1).any():
             raise ValueError("augment has a gradient of zero, as rounding has, so the adversary could not move")
 
 

@@ -50,8 +50,8 @@ class PerturbationPlayer(Player):
         norm: ``"linf"`` or ``"l2"``.
         bounds: the pixels' range as numbers or tensors, or None.
         mean, std: what the inputs were normalised with. ``epsilon``, ``lr``, ``bounds`` and the table stay in pixels.
-        augment: a random, differentiable transform of a batch, such as :class:`CropFlip`. It is applied after the
-            perturbation, which so stays on its pixels, and with one draw for all the passes of a step.
+        augment: a random, differentiable transform of a batch, such as :class:`CropFlip`. It gets the perturbed
+            pixels, before any normalisation, and has one draw for all the passes of a step.
         reset: the chance that a visit first replaces the perturbation with a random one.
         dtype, device: where the table is kept; ``torch.float16`` halves it. It takes
             ``num_examples × prod(shape)`` entries. Batches may be on another device.
@@ -143,7 +143,7 @@ class PerturbationPlayer(Player):
         if self.check_finite and self.memory["steps"] == 0:
             self.normalisation.require_in_range(inputs, self.pixels)
         if self.check_finite and draw is not None and draw.transform is not self._vetted:
-            draw.require_usable(inputs)
+            draw.require_usable(self.normalisation.pixels(inputs))
             self._vetted = draw.transform
         around = Neighbourhood(self.normalisation.pixels(inputs.detach()), self.epsilon, self.norm, self.pixels)
         points = around.project_(around.clean + self.table.index_select(0, rows).to(around.clean))
@@ -159,11 +159,13 @@ class PerturbationPlayer(Player):
         """What :meth:`visit` would have returned with no perturbation: the same inputs, augmented in the same way."""
         if (visit := self._visits.get(perturbed)) is None:
             raise ValueError("clean takes the very tensor that visit returned, before the step has ended")
-        return visit.inputs if visit.draw is None else visit.draw(visit.inputs)
+        return visit.inputs if visit.draw is None else self._as_handed_out(visit._replace(points=visit.around.clean))
 
     def _as_handed_out(self, visit: _Visit) -> Tensor:
-        inputs = self.normalisation.inputs(visit.points, visit.inputs)
-        return inputs if visit.draw is None else visit.draw(inputs).clone()  # it may return an expanded view
+        if visit.draw is None:
+            return self.normalisation.inputs(visit.points, visit.inputs)
+        # A copy, since the transform may return an expanded view.
+        return self.normalisation.normalised(visit.draw(visit.points)).to(visit.inputs.dtype, copy=True)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Ascend ``.grad`` and write the open batches back. Under a GradScaler, an overflow only closes them."""
@@ -195,9 +197,10 @@ class PerturbationPlayer(Player):
         for group, params, grads in self.parts(gradient):
             for perturbed, grad in zip(params, grads):
                 visit = self._visits[perturbed]
+                grad = self.normalisation.pixel_gradient(grad)
                 if visit.draw is not None:
-                    grad = visit.draw.gradient(self.normalisation.inputs(visit.points, visit.inputs), grad)
-                visit.around.ascend_(visit.points, self.normalisation.pixel_gradient(grad), scale * group["lr"])
+                    grad = visit.draw.gradient(visit.points, grad)
+                visit.around.ascend_(visit.points, grad, scale * group["lr"])
                 if visit.points is not perturbed:
                     perturbed.copy_(self._as_handed_out(visit))
 
