@@ -61,3 +61,11 @@ def test_pgd_on_the_clean_probabilities_ascends_the_divergence():
 def test_one_logit_is_refused():
     with pytest.raises(ValueError, match="two or more classes"):
         tm.trades_loss(torch.zeros(4, 1), torch.zeros(4, 1), torch.zeros(4).long())
+
+
+def test_a_closure_that_calls_backward_is_told_what_to_do():
+    model, inputs, labels = setting()
+    game = tm.AdversarialGDA(model, tm.PerturbationPlayer(6, (5,), 0.1), lr=0.1)
+    perturbed, clean = game.dual.visit(range(6), inputs), model(inputs)
+    with pytest.raises(RuntimeError, match="without calling backward"):
+        game.step(lambda: tm.trades_loss(clean, model(perturbed), labels).backward())

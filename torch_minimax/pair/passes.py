@@ -155,6 +155,8 @@ class Passes:
         except RuntimeError as error:
             if "modified by an inplace operation" in str(error) and (player := graphs.suspect()):
                 raise StaleGraphError.of(player) from error
+            if "through the graph a second time" in str(error):
+                raise RuntimeError(f"{_SHARED_GRAPH} and return the loss without calling backward") from error
             raise
 
     def _differentiate(
