@@ -32,6 +32,8 @@ class Judge:
         self.epsilon = non_negative("epsilon", config.epsilon)
         self.norm = config.norm = tm.PGD(self.epsilon, norm=config.norm).norm  # in its one spelling
         self.run, self.attack = run, build(config.eval.attack, epsilon=self.epsilon, norm=self.norm)
+        if isinstance(self.attack, tm.PGD) and (self.attack.epsilon, self.attack.norm) != (self.epsilon, self.norm):
+            raise ValueError("eval.attack takes the run's epsilon and norm; for others, use experiment=evaluate")
         self.options = as_dict(config.eval.get("ensemble") or {"attacks": []})
         for name in self.options["attacks"]:
             one_of("eval.ensemble.attacks", name, ("apgd", "apgd_targeted", "square"))
@@ -46,7 +48,7 @@ class Judge:
         found = self._evaluate(in_float32(model), attacked)
         run.write(f"evaluation_{name}.txt", report := f"{found.table(data.classes)}\n")
         run.say(report)
-        if isinstance(self.attack, tm.PGD):
+        if type(self.attack) is tm.PGD:
             under_pgd = found.by_attack["pgd"]
         else:
             under_pgd = accuracy(model, attacked, pgd(self.epsilon, self.norm), run.seed)
@@ -66,7 +68,9 @@ class Judge:
         rank, ranks = rank_and_count()
         if len((share := attacked.take(slice(rank, None, ranks))).labels):
             with warnings.catch_warnings():  # the report has these, and for all ranks together
-                warnings.filterwarnings("ignore", "the black-box attack broke|all examples are of class")
+                warnings.filterwarnings(
+                    "ignore", "the gradient is zero|the black-box attack broke|all examples are of class"
+                )
                 progress = run.config.progress and run.is_main
                 parts = [tm.evaluate(model, _loader(share), self.epsilon, seed=run.seed, progress=progress, **options)]
         if ranks > 1:

@@ -67,6 +67,11 @@ GUISES = {
     "arrays": lambda m, x, y: (m.double(), (x.double().numpy(), y.numpy()), {}),
     "one-hot, softmax": lambda m, x, y: (nn.Sequential(m, nn.Softmax(1)), (x, nn.functional.one_hot(y, 2)), {}),
     "sigmoid": lambda m, x, y: (lambda z: m(z).diff().sigmoid(), (x, y.float()), {}),
+    "squeezed": lambda m, x, y: (
+        lambda z: m(z).diff().squeeze(),
+        (x, y),
+        {"batch_size": 59, "outputs": "binary_logits"},
+    ),
     "normalised": lambda m, x, y: (lambda z: m(z * STD + 0.5), ((x - 0.5) / STD, y), {"mean": 0.5, "std": STD}),
     "other bounds": lambda m, x, y: (lambda z: m(z + 5), (x - 5, y), {"bounds": (-5, -4)}),
     "no bounds": lambda m, x, y: (lambda z: m(z - 5), (x + 5, y), {"bounds": None}),
@@ -150,6 +155,10 @@ def test_mistakes_are_named():
         ({"data": (4 * inputs - 2, labels)}, "mean= and std="),
         ({"data": ((255 * inputs).byte(), labels)}, "floating point"),
         ({"data": (inputs.half(), labels)}, "float32"),
+        ({"attacks": [tm.PGD(0.001)]}, "epsilon and norm"),
+        ({"attacks": [tm.PGD(0.01, norm="l2")]}, "epsilon and norm"),
+        ({"attacks": [tm.PGD(0.01, targeted=True)]}, "untargeted"),
+        ({"attacks": [tm.PGD(0.01, mean=0.5, std=0.2)]}, "not to them"),
         ({"attacks": []}, "empty"),
         ({"attacks": ["apdg"]}, "apdg"),
         ({"model": torch.no_grad()(model)}, "no gradient"),
@@ -161,3 +170,33 @@ def test_mistakes_are_named():
         evaluate(model, (inputs, 0 * labels), 0.0)
     with pytest.warns(UserWarning, match="NaN"):
         assert evaluate(lambda x: model(x) * math.nan, (inputs, labels), 0.1).clean_accuracy == 0
+
+
+@pytest.mark.parametrize(
+    "flatten",
+    [
+        lambda model, x: (1e6 * model(x)).softmax(dim=1),
+        lambda model, x: model((255 * x).round() / 255),
+        lambda model, x: model(x + (0 * x).sqrt()),
+    ],
+)
+def test_flat_and_nan_gradients_cast_doubt(flatten):
+    model, inputs, labels = linear()
+    with pytest.warns(UserWarning, match="zero or NaN"):
+        found = evaluate(partial(flatten, model), (inputs, labels), 1e-6, norm="l2", attacks="apgd")
+    assert found.flat == round(60 * found.clean_accuracy) > 45 and "may be too high" in str(found)
+
+
+def test_a_users_attack_may_treat_the_model_as_a_module_and_autocast_is_off():
+    model, inputs, labels = linear(classes=2)
+    distance = distances(model, inputs, labels)
+
+    def fgsm(network, pixels, answers):
+        logits = network.eval()(pixels.requires_grad_())
+        assert logits.dtype == next(network.parameters()).dtype and not torch.is_autocast_enabled("cpu")
+        nn.functional.cross_entropy(logits, answers).backward()
+        return pixels + pixels.grad.sign()
+
+    with torch.autocast("cpu"):
+        found = evaluate(model, (inputs, labels), in_a_gap(distance), attacks=fgsm)
+    assert torch.equal(found.withstood == 2, distance > in_a_gap(distance)) and model[1].weight.grad is None

@@ -2,29 +2,28 @@
 
 from __future__ import annotations
 
+import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..constraints.box import Box
 from ..errors import UnsupportedError, choice, count
 from ..tensors.ranks import gathers_in_forward
-from .attacks import Model
+from .attacks import PGD, Model
 from .augmentation import seeded
 from .batches import labelled_batches
 from .ensemble import ATTACKS, Ensemble
 from .normalisation import Normalisation, PerChannel
-from .predictions import OUTPUTS, logits_of, read
-from .report import BLACK_BOX, Evaluation
+from .predictions import OUTPUTS
+from .report import Evaluation
 from .threat import Bounds, Neighbourhood, norm_name, pixel_range, radius
+from .trial import Attack, Trial
 from .undisturbed import eval_mode
 
-#: Called as ``attack(model, pixels, labels)``, with a model from pixels to logits.
-Attack = Callable[[Any, Tensor, Tensor], Tensor]
 _BAR = "{l_bar}{bar}| {n_fmt}/{total_fmt} examples [{elapsed}<{remaining}{postfix}]"
 
 
@@ -73,27 +72,31 @@ def evaluate(
     normalisation, outputs = Normalisation(mean, std), choice("outputs", outputs, (None, *OUTPUTS))
     ensemble = Ensemble(count("targets", targets), count("queries", queries), count("draws", draws))
     named = _named([attacks] if isinstance(attacks, str) or callable(attacks) else attacks)
+    for attack in named.values():
+        _require_same_threat(attack, epsilon, norm)
     batches, total = labelled_batches(data, count("batch_size", batch_size))
     parts: list[Evaluation] = []
     with (
         torch.inference_mode(False),
         torch.no_grad(),
+        torch.random.fork_rng(range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ()),
         seeded(count("seed", seed, 0), torch.device("cpu")),
         tqdm(total=total, disable=not progress, desc="evaluate", bar_format=_BAR if total else None) as bar,
     ):
         for inputs, labels in batches:
             with _ready(model, inputs) as inputs:
                 normalisation.require_in_range(inputs, pixels)
-                batch = _Batch(model, inputs, labels.to(inputs.device).clone(), normalisation, pixels, outputs)
+                batch = Trial(model, inputs, labels.to(inputs.device).clone(), normalisation, pixels, outputs)
                 if not parts and draws == 1 and len(batch.labels):
                     batch.warn_if_random()
-                around = Neighbourhood(normalisation.pixels(batch.inputs), epsilon, norm, pixels)
+                around = Neighbourhood(batch.pixels, epsilon, norm, pixels)
                 done = bar.n
                 for position, (name, attack) in enumerate(named.items(), 1):
                     bar.set_postfix_str(name)
                     batch.face(position, attack, ensemble, around)
                     bar.update(done + len(inputs) * position // len(named) - bar.n)
-            parts.append(Evaluation(tuple(named), batch.labels.cpu(), batch.withstood.cpu()))
+                flat = batch.count_flat(len(named)) if epsilon else 0
+            parts.append(Evaluation(tuple(named), batch.labels.cpu(), batch.withstood.cpu(), flat))
     if not any(part.count for part in parts):
         raise ValueError("data holds no labelled example; is it a generator that was used up?")
     evaluation = Evaluation.joined(parts)
@@ -113,6 +116,18 @@ def _named(attacks: Sequence[str | Attack]) -> dict[str, str | Attack]:
     return named
 
 
+def _require_same_threat(attack: str | Attack, epsilon: float, norm: str) -> None:
+    if not isinstance(attack, PGD):
+        return
+    if not math.isclose(attack.epsilon, epsilon, rel_tol=1e-6) or attack.norm != norm or attack.targeted:
+        raise ValueError(
+            f"an attack must be untargeted and have evaluate's epsilon and norm, {epsilon:g} and {norm}; "
+            f"got {attack.epsilon:g}, {attack.norm} and targeted={attack.targeted}"
+        )
+    if attack.normalisation.mean is not None:
+        raise ValueError("evaluate gives its attacks pixels: pass mean and std to it, not to them")
+
+
 @contextmanager
 def _ready(model: Model, inputs: Tensor) -> Iterator[Tensor]:
     """The inputs on the model's device, with the model in eval mode and that device's generator seeded."""
@@ -127,61 +142,5 @@ def _ready(model: Model, inputs: Tensor) -> Iterator[Tensor]:
     with seeded(int(torch.randint(2**31, (), device="cpu")), inputs.device), eval_mode(model, inputs) as modules:
         if any(map(gathers_in_forward, modules)):
             raise UnsupportedError("ranks would make different numbers of passes, which hangs FSDP: judge a whole copy")
-        yield inputs
-
-
-class _Batch:
-    """The labelled examples of one batch, and how many attacks each has withstood."""
-
-    def __init__(
-        self, model: Model, inputs: Tensor, labels: Tensor, scale: Normalisation, pixels: Box, outputs: str | None
-    ) -> None:
-        self.model, self.normalisation, self.pixels = model, scale, pixels
-        with torch.enable_grad():  # the graph can tell a sigmoid's outputs from logits
-            answers = model(inputs.clone().requires_grad_())
-            self.reading, labels = read(answers, labels, outputs, judging=True)
-        logits = self.reading.logits(answers)
-        if logits.shape[2] != 1:
-            raise UnsupportedError("evaluate judges one label for each example; attack segmenters with tm.PGD")
-        if logits.isnan().any():
-            warnings.warn("the model returns NaN on clean inputs, which count as misclassified", stacklevel=3)
-        labels = (labels.argmax(dim=1) if labels.is_floating_point() else labels)[:, 0]
-        self.differentiable, known = logits_of(answers).requires_grad, labels >= 0
-        self.inputs, self.labels = inputs[known], labels[known]
-        self.withstood = _right(logits[known, :, 0], self.labels).long()
-
-    def classify(self, points: Tensor) -> Tensor:
-        points = points.to(self.inputs.dtype)
-        if isinstance(self.pixels.low, Tensor) or isinstance(self.pixels.high, Tensor):  # attacks know one range only
-            points = points + (self.pixels.project(points) - points).detach()
-        return self.reading.logits(self.model(self.normalisation.normalised(points)))[:, :, 0]
-
-    def warn_if_random(self) -> None:
-        first, second = (self.classify(self.normalisation.pixels(self.inputs)) for _ in range(2))
-        if not torch.allclose(first, second, rtol=1e-3, atol=1e-3, equal_nan=True):
-            warnings.warn(
-                "the model is random in eval mode, so single gradients make it look too robust: pass draws=20",
-                stacklevel=3,
-            )
-
-    def face(self, position: int, attack: str | Attack, ensemble: Ensemble, around: Neighbourhood) -> None:
-        rows = (self.withstood == position).nonzero().flatten()
-        if len(rows) and around.epsilon:
-            near, labels = around.subset(rows), self.labels[rows]
-            if callable(attack):
-                points = attack(self.classify, near.clean.clone(), labels)
-            elif attack == BLACK_BOX or self.differentiable:
-                points = ensemble.attack(attack, self.classify, near, labels)
-            else:
-                raise ValueError(
-                    "the model's outputs have no gradient. Take out torch.no_grad() or .detach(), or, for a weaker "
-                    "verdict, pass attacks=['square']"
-                )
-            # No attack is taken at its word: its points are put in the ball and classified again.
-            logits = self.classify(near.project_(points.detach().to(near.clean, copy=True)))
-            rows = rows[_right(logits, labels)]
-        self.withstood[rows] += 1
-
-
-def _right(logits: Tensor, labels: Tensor) -> Tensor:
-    return (logits.argmax(dim=1) == labels) & ~logits.isnan().any(dim=1)
+        with torch.autocast(inputs.device.type, enabled=False):
+            yield inputs

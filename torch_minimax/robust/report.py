@@ -29,13 +29,16 @@ class Evaluation:
     labels: Tensor
     #: For each example, 0 if it is misclassified as it is, else 1 plus the number of attacks that it withstood.
     withstood: Tensor
+    #: How many of the robust examples have a gradient of zero or NaN.
+    flat: int = 0
 
     @classmethod
     def joined(cls, parts: Sequence[Evaluation]) -> Evaluation:
         """One evaluation from those of parts of the data, such as each rank's."""
         if len({part.attacks for part in parts}) != 1:
             raise ValueError("joined needs one or more evaluations, all by the same attacks")
-        return cls(parts[0].attacks, torch.cat([p.labels for p in parts]), torch.cat([p.withstood for p in parts]))
+        labels, withstood = torch.cat([part.labels for part in parts]), torch.cat([part.withstood for part in parts])
+        return cls(parts[0].attacks, labels, withstood, sum(part.flat for part in parts))
 
     @property
     def count(self) -> int:
@@ -75,6 +78,12 @@ class Evaluation:
     def doubts(self) -> list[str]:
         """Reasons to think that ``robust_accuracy`` is too high, or is not that of the whole data set."""
         doubts = []
+        if self.flat:
+            doubts.append(
+                f"the gradient is zero or NaN at {self.flat} of the examples that count as robust "
+                f"({self.flat / self.count:.1%} of all), so the figure may be too high by that much. "
+                "Judge the logits, without a final sigmoid or softmax and without rounding"
+            )
         if BLACK_BOX in self.attacks[1:]:
             before = self.attacks.index(BLACK_BOX)
             if (found := self._left(before) - self._left(before + 1)) >= max(3, 0.01 * self.count):
