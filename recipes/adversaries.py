@@ -77,7 +77,7 @@ class Free(Adversary):
 
     def __init__(self, config: Any, model: nn.Module) -> None:
         super().__init__(config, model)
-        self.replays, self._visits = whole("free.replays", config.free.replays), 0
+        self.replays, self._indices = whole("free.replays", config.free.replays), None
 
     def make_player(self, shape: torch.Size, device: torch.device) -> tm.PerturbationPlayer:
         config, radius = self.config, self.config.epsilon * self.config.train_radius
@@ -87,9 +87,9 @@ class Free(Adversary):
         return self.player
 
     def perturb(self, batch: Any, radius: float, clean_pass: CleanPass) -> tuple[Tensor, Tensor | None]:
-        if self._visits % self.replays == 0:
-            self._images = self.augmented(batch[1])
-        self._visits, self.player.epsilon = self._visits + 1, radius
+        if batch[0] is not self._indices:  # a replay has the same augmentation
+            self._indices, self._images = batch[0], self.augmented(batch[1])
+        self.player.epsilon = radius
         rank, ranks = rank_and_count()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "visit got other pixels")  # which is this method's way

@@ -187,3 +187,15 @@ def test_a_method_that_diverges_is_marked_and_judged(method, tmp_path):
     settings = ["model=small", "optimizer=sgd", "lr=1e30", "baselines=[]", "test_size=20", f"method={method}"]
     row = run(tmp_path, *settings)[method]
     assert row["diverged"] and row["robust_accuracy"] <= row["clean_accuracy"] <= 0.1
+
+
+def test_free_keeps_images_with_their_labels_when_an_epoch_is_cut_short():
+    free = ADVERSARIES["free"](configured(), tiny_model())
+    free.make_player(torch.Size((10, 1, 4, 4)), "cpu")
+    for images in torch.rand(2, 5, 1, 4, 4):
+        assert torch.equal(free.perturb((torch.arange(5), images, None), 0.0, torch.clone)[1], images)
+
+
+def test_another_of_our_attacks_as_the_judge(tmp_path):
+    (row,) = run(tmp_path, *TINY, "eval.attack._target_=torch_minimax.FGSM", "~eval.attack.steps").values()
+    assert row["robust_accuracy"] == pytest.approx(row["pgd_accuracy"], abs=0.11)
