@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import argparse
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor, nn
 
 from .models import read_weights_only
@@ -13,12 +16,17 @@ from .models import read_weights_only
 _WRAPPERS = ("module", "_orig_mod")
 
 
-def load_weights(model: nn.Module, path: Path) -> None:
-    """From a state dict, or a checkpoint that holds one. Names may have a prefix, as DDP and Lightning add."""
+def load_weights(model: nn.Module, path: Path) -> dict[str, Tensor]:
+    """From a state dict, or a checkpoint that holds one. Returns the file's other tensors.
+
+    Names may have a prefix, as DDP and Lightning add.
+    """
     if not path.is_file():
         raise FileNotFoundError(f"the weights file does not exist: {path}")
     wanted = {_bare(name): name for name in model.state_dict()}
-    stored = {_bare(name): tensor for name, tensor in _tensors(read_weights_only(path), "")}
+    with torch.serialization.safe_globals(_harmless_types()):
+        stored = {_bare(name): tensor for name, tensor in _tensors(read_weights_only(path), "")}
+    stored = {name: tensor for name, tensor in stored.items() if not name.endswith("n_averaged")}  # of AveragedModel
     needed = {name for name in wanted if not name.endswith("num_batches_tracked")}
     probe = max(needed, key=len, default="")
     places = [name.removesuffix(probe) for name in stored if f".{name}".endswith(f".{probe}")]
@@ -38,6 +46,14 @@ def load_weights(model: nn.Module, path: Path) -> None:
         model.load_state_dict({wanted.get(name, name): tensor for name, tensor in found.items()})
     except RuntimeError as error:
         raise ValueError(f"{path} does not fit the model: {' '.join(str(error).split())[:400]}") from error
+    return {name: tensor for name, tensor in stored.items() if not name.startswith(places[0])}
+
+
+def _harmless_types() -> list[Any]:
+    """What scripts keep beside their weights: their arguments, and an accuracy from NumPy."""
+    scalar = np.float64().__reduce__()[0]
+    older = [(scalar, f"numpy.{module}.multiarray.scalar") for module in ("core", "_core")]
+    return [argparse.Namespace, np.dtype, *older, *(type(np.dtype(name)) for name in ("f4", "f8", "i4", "i8"))]
 
 
 def _tensors(saved: Any, place: str) -> Iterator[tuple[str, Tensor]]:

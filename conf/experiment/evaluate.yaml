@@ -11,6 +11,8 @@ recipe: torch_minimax.recipes.experiments.evaluate.run
 
 run: null       # a run's folder, which also gives data, epsilon and norm unless you do
 method: null    # which of its models; null: all
+data:
+  root: null    # where the run's data is now, if it has moved
 
 model:
   _target_: null   # or your own network...

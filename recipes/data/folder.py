@@ -41,6 +41,8 @@ def load(
     tests = [splits[name] for name in ("test", "testing", "val", "valid", "validation") if name in splits]
     if folders["train"] != base and tests:
         folders["test"] = tests[0]
+    elif tests and len(tests) == len(splits):  # a test set alone
+        folders["train"] = tests[0]
     classes = [path.name for path in _visible(folders["train"]) if path.is_dir()]
     listed = {split: _list(folder, classes) for split, folder in folders.items()}
     paths = [path for files, _ in listed.values() for path in files]

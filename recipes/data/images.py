@@ -58,6 +58,8 @@ class ImageData:
     train: Split
     test: Split
     classes: list[str]
+    #: All the images, if they came with no test split and were read with ``compact``.
+    undivided: Split | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -105,9 +107,10 @@ def from_arrays(
             raise ValueError(f"{source}: train and test images differ in shape: {shapes[0]} and {shapes[1]}")
     if len(names) < 2 or len(splits["train"].labels) < 3:
         raise ValueError(f"{source}: training needs at least 2 classes and 3 images")
-    if "test" not in splits:
-        splits["test"], splits["train"] = splits["train"].divide(max(1, len(splits["train"].labels) // 5))
-    return ImageData(splits["train"], splits["test"], names)
+    if "test" in splits:
+        return ImageData(splits["train"], splits["test"], names)
+    test, train = splits["train"].divide(max(1, len(splits["train"].labels) // 5))
+    return ImageData(train, test, names, splits["train"] if compact else None)
 
 
 def _pixels(

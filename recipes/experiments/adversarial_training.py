@@ -25,6 +25,8 @@ METHODS = tuple(ADVERSARIES)
 def run(run: Run) -> Results:
     config, judge = run.config, Judge(run)
     methods = _checked_methods(config)
+    if config.norm == "l2" and config.epsilon == config.data.get("epsilon"):
+        run.say(f"Note: epsilon={config.epsilon:g} is this data's radius for linf, and is very small for l2.")
     data = load_images(config.data, compact=True)
     train, held_out = data.hold_out(config.held_out, config.train_size)
     if "single_loop" in methods:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 from typing import Any
 
 import torch
 from omegaconf import OmegaConf, open_dict
 from torch import nn
+
+import torch_minimax as tm
 
 from ..building import as_dict
 from ..data import load_images
@@ -19,11 +22,15 @@ from ..run import Results, Run
 from ..settings import non_negative, positive
 from ..weights import load_weights
 
+_STATISTIC = re.compile(r"(^|[._])(mean|std|mu|sigma)$")
+
 
 def run(run: Run) -> Results:
     config = run.config
     _fill_in(config)
     judge, data = Judge(run), load_images(config.data, compact=True)
+    if config.run is None and data.undivided is not None:  # none of it was set aside for this model's training
+        data.test = data.undivided
     models = _from_weights(config, data) if config.run is None else _from_run(config, data)
     device, results = _device(config.device), {}
     for name, model in models.items():
@@ -52,12 +59,14 @@ def _fill_in(config: Any) -> None:
         if config.out_dir is not None and Path(str(config.out_dir)).expanduser().resolve() == folder.resolve():
             raise ValueError("out_dir must not be the folder of the run that is judged")
         trained = OmegaConf.load(folder / "config.yaml")
-    with open_dict(config):
-        config.data = config.get("data") or trained.get("data")
-    if config.data is None:
+    if "_target_" not in config.data:  # only where the run's data is now, if that
+        moved = {key: value for key, value in config.data.items() if value is not None}
+        with open_dict(config):
+            config.data = as_dict(trained.get("data", {})) | moved
+    if "_target_" not in config.data:
         raise ValueError("say which test images to use, as in data=cifar10 or data=folder data.root=DIR")
     if config.epsilon is None:
-        if config.norm not in (None, trained.get("norm", "linf")):
+        if config.norm is not None and tm.PGD(0, norm=config.norm).norm != trained.get("norm", "linf"):
             raise ValueError(f"norm={config.norm} needs its own epsilon: a radius does not carry over between norms")
         config.epsilon = trained.get("epsilon", config.data.get("epsilon"))
     config.norm = config.norm or trained.get("norm", "linf")
@@ -72,7 +81,13 @@ def _from_run(config: Any, data: ImageData) -> dict[str, nn.Module]:
 
 def _from_weights(config: Any, data: ImageData) -> dict[str, nn.Module]:
     model = build_classifier(as_dict(config.model), data.shape, len(data.classes))
-    load_weights(model, Path(str(config.weights)).expanduser())
+    others = load_weights(model, Path(str(config.weights)).expanduser())
+    statistics = {name: each for name, each in others.items() if _STATISTIC.search(name) and each.numel() <= 4}
+    if statistics and config.mean is None:
+        shown = ", ".join(
+            f"{name}={[round(v, 4) for v in each.flatten().tolist()]}" for name, each in statistics.items()
+        )
+        raise ValueError(f"{config.weights} also holds {shown}. Give these as mean= and std=, or mean=0 std=1 for none")
     if config.mean is not None:
         model = nn.Sequential(_Normalise(config.mean, config.std, data.shape[0]), model)
     return {"model": model}

@@ -1,9 +1,11 @@
+import argparse
 import shutil
 
 import numpy as np
 import pytest
 import torch
 from helpers.runs import run
+from PIL import Image
 from table import FIXTURES
 from torch import nn
 
@@ -60,6 +62,8 @@ WEIGHTS = {"1.weight": torch.tensor([[-1.0], [1.0]]).repeat(1, 48), "1.bias": to
     [
         WEIGHTS,
         {"epoch": 3, "net": {f"module.{name}": value for name, value in WEIGHTS.items()}, "best": torch.ones(())},
+        {"n_averaged": torch.ones(()), **{f"module.{name}": value for name, value in WEIGHTS.items()}},
+        {"model": WEIGHTS, "accuracy": np.float64(0.5), "args": argparse.Namespace(lr=0.1)},
         {"state_dict": {f"model._orig_mod.{name}": value.half() for name, value in WEIGHTS.items()}},
     ],
 )
@@ -92,6 +96,7 @@ def test_forgotten_normalisation_is_suspected(own, tmp_path, capsys):
         (WEIGHTS | {"1.bias": torch.ones(3)}, [], "does not fit.*size mismatch"),
         (Brightness(), [], "save a state_dict"),
         (WEIGHTS, ["weights=nowhere.pt"], "does not exist"),
+        ({"0": {"mean": torch.ones(1) / 2}, "1": WEIGHTS}, ["mean=null", "std=null"], r"0\.mean=\[0\.5\]"),
         (WEIGHTS, ["weights=null"], "needs either"),
         (WEIGHTS, ["std=null"], "go together"),
         (WEIGHTS, ["mean=[125,123,114]"], r"pixels in \[0, 1\]"),
@@ -104,3 +109,17 @@ def test_mistakes_are_named(saved, changes, message, own, tmp_path):
     with pytest.raises((ValueError, OSError), match=message):
         run(tmp_path / "judged", *own, *changes)
     assert not (tmp_path / "judged").exists()
+
+
+def test_a_test_set_alone_is_judged_whole_and_a_runs_data_may_move(own, tmp_path):
+    torch.save(WEIGHTS, tmp_path / "w.pt")
+    for number, image in enumerate(np.load(tmp_path / "d.npz")["x_test"]):
+        (place := tmp_path / "images/test" / str(number // 10)).mkdir(parents=True, exist_ok=True)
+        Image.fromarray(image).save(place / f"{number}.png")
+    data = ["data=folder", f"data.root='{tmp_path}/images'"]
+    row = run(tmp_path / "judged", *data, *(each for each in own if not each.startswith("data")))["model"]
+    assert (row["attacked_images"], row["robust_accuracy"]) == (20, 0.7)
+    run(tmp_path / "run", *data, own[-4], "baselines=[]", "eval=pgd")
+    (tmp_path / "images").rename(tmp_path / "moved")
+    moved = [f"run='{tmp_path}/run'", f"data.root='{tmp_path}/moved'", "norm=Linf"]
+    assert run(tmp_path / "again", *EVALUATE, *moved)["single_loop"]["attacked_images"] == 4
