@@ -1,6 +1,7 @@
 """Checks that test_distributed.py runs on two real processes. Each compares against one process."""
 
 import copy
+import gc
 import json
 import sys
 import traceback
@@ -363,6 +364,7 @@ CASES = {
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
+    gc.freeze()  # as in conftest.py
     folder, rank, outcomes = Path(sys.argv[1]), int(sys.argv[2]), {}
     dist.init_process_group("gloo", (folder / "store").as_uri(), timedelta(seconds=60), 2, rank)
     for name, case in CASES.items():

@@ -15,7 +15,7 @@ if __name__ == "__main__":
     owner, attribute = {
         "pass": (adversarial_training.RobustClassifier, "objective"),
         "write": (torch, "save"),
-        "evaluation": (adversarial_training, "_learning_curves"),
+        "evaluation": (adversarial_training.Judge, "verdict"),
     }[place]
     original, calls = getattr(owner, attribute), itertools.count(1)
 
