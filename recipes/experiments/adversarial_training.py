@@ -78,5 +78,8 @@ def _learning_curves(title: str) -> Curves:
     labels = {"train_loss": "training loss", "held_out_clean": "clean accuracy", "held_out_robust": "PGD accuracy"}
     return Curves(
         f"{title}; accuracy on held-out training images",
-        {key: Panel("passes over the training set", label, ylim=(0, None)) for key, label in labels.items()},
+        {
+            key: Panel("passes over the training set", label, ylim=(0, None if key == "train_loss" else 1.02))
+            for key, label in labels.items()
+        },
     )
