@@ -24,7 +24,6 @@ for _ in range(20):
         perturbed = adversary.visit(indices, batch)
         game.step(lambda: nn.functional.cross_entropy(model(perturbed), answers))
 
-attacked = tm.PGD(epsilon=0.1, steps=20, restarts=2)(model, inputs[800:], labels[800:])
-accuracy = (model(attacked).argmax(dim=1) == labels[800:]).float().mean()
-print(f"test accuracy under PGD: {accuracy:.1%}")
-assert accuracy > 0.9
+evaluation = tm.evaluate(model, (inputs[800:], labels[800:]), epsilon=0.1, queries=500)
+print(evaluation)
+assert evaluation.robust_accuracy > 0.9

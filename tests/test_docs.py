@@ -10,11 +10,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from helpers.runs import configured, encode
+from PIL import Image
 from table import FEATURES, TABLE
 from torch_minimax.recipes.cli import execute
 from torch_minimax.recipes.data import idx
 from torch_minimax.recipes.data.npz import fashion_sample
+from torchvision.models import squeezenet1_1
 
 import torch_minimax as tm
 
@@ -37,6 +40,10 @@ def make_data(folder):
     np.savez(
         folder / "images.npz", x=np.stack([images] * 3, axis=-1)[:20].repeat(2, 1).repeat(2, 2), y=np.arange(20) % 4
     )
+    for number, image in enumerate(np.pad(images[:20], ((0, 0), (2, 2), (2, 2)))):
+        (place := folder / "cifar10" / ("train", "test")[number // 10] / str(number % 10)).mkdir(parents=True)
+        Image.fromarray(image).convert("RGB").save(place / "image.png")
+    torch.save(squeezenet1_1(num_classes=10).state_dict(), folder / "weights.pt")
     (folder / "table.csv").write_text("".join(f"{i / 7},{i % 5},{'yes' if i % 3 else 'no'}\n" for i in range(20)))
     for name in ("dna.scale", "dna.scale.t"):
         (folder / name).write_text("".join(f"{i % 3 + 1} {i % 4 + 1}:1\n" for i in range(20)))
