@@ -42,10 +42,14 @@ def _rows(scratch: Path) -> Iterator[Sequence[object]]:
     for size in SIZES:
         _write_folder(scratch / str(size), size)
     for name, overrides in VARIANTS.items():
-        small, large = (_peak_megabytes(f"data.root='{scratch / str(n)}'", f"out_dir='{scratch}/run'", *overrides) for n in SIZES)
+        small, large = (
+            _peak_megabytes(f"data.root='{scratch / str(n)}'", f"out_dir='{scratch}/run'", *overrides) for n in SIZES
+        )
         yield name, small, large, 1e6 * (large - small) / ((SIZES[1] - SIZES[0]) * 3 * SIDE**2)
 
 
 def run(arguments: Namespace) -> None:
     with tempfile.TemporaryDirectory() as scratch:
-        print_table(["images", *(f"MB at {size:,}" for size in SIZES), "bytes for each further value"], _rows(Path(scratch)))
+        print_table(
+            ["images", *(f"MB at {size:,}" for size in SIZES), "bytes for each further value"], _rows(Path(scratch))
+        )

@@ -1,4 +1,4 @@
-"""Robust accuracy against training time for every method, judged by APGD and Square."""
+"""Robust accuracy against training time on grey images, judged by APGD and Square."""
 
 from __future__ import annotations
 
