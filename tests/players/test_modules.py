@@ -176,9 +176,11 @@ def test_diagnostics_leave_no_mark():
     assert game.losses == (None, None)
 
 
-@pytest.mark.parametrize("layer", [nn.BatchNorm1d(2), nn.utils.parametrizations.spectral_norm(nn.Linear(2, 2)), None])
+@pytest.mark.parametrize(
+    "layer", [lambda: nn.BatchNorm1d(2), lambda: nn.utils.parametrizations.spectral_norm(nn.Linear(2, 2)), None]
+)
 def test_averaging_bare_parameters_says_what_it_leaves_out(layer, recwarn):
-    G, y = nn.Sequential(nn.Linear(2, 2), layer or nn.Identity()), torch.ones(2, requires_grad=True)
+    G, y = nn.Sequential(nn.Linear(2, 2), (layer or nn.Identity)()), torch.ones(2, requires_grad=True)
     game = tm.GDA(G.parameters(), [y], 0.1, average=0.9)
     game.step(lambda: (G(torch.randn(3, 2)) @ y).sum())
     with game.averaged(), game.averaged():
