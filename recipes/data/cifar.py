@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from . import folder
-from .images import ImageData, from_arrays
+from .images import ImageData, download_root, from_arrays
 
 _BATCHES, _ARCHIVE = "cifar-10-batches-py", "cifar-10-python.tar.gz"
 _MARKS = ("train", "Train", "training", "Training", "airplane")
@@ -17,9 +17,7 @@ def load(root: str | None = None, compact: bool = False) -> ImageData:
     """It is downloaded only if ``root`` holds neither form."""
     from torchvision import datasets  # slow to import
 
-    base = Path("~/.cache/torch_minimax" if root is None else str(root)).expanduser()
-    if root is not None and not base.is_dir():
-        raise FileNotFoundError(f"the data folder does not exist: data.root={base}")
+    base = download_root(root)
     base = base.resolve().parent if base.resolve().name == _BATCHES else base
     if not any((base / name).exists() for name in (_BATCHES, _ARCHIVE)) and (found := _class_folders(base)):
         return _checked(found, folder.load(str(found), compact=compact))

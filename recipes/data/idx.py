@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .images import Arrays, ImageData, from_arrays
+from .images import Arrays, ImageData, download_root, from_arrays
 
 _FILES = {
     "train": ("train-images-idx3-ubyte", "train-labels-idx1-ubyte"),
@@ -27,9 +27,7 @@ _FINGERPRINTS = {"27ae3e4e09519cfbb04c329615203637": "MNIST", "15d484375f8d13e6e
 
 def load(dataset: str, root: str | None = None, compact: bool = False) -> ImageData:
     """``dataset`` is torchvision's name for it. It is downloaded only if ``root`` has no other IDX files."""
-    base = Path("~/.cache/torch_minimax" if root is None else str(root)).expanduser()
-    if root is not None and not base.is_dir():
-        raise FileNotFoundError(f"the data folder does not exist: data.root={base}")
+    base = download_root(root)
     raw = base / dataset / "raw"
     found = [place for place in (raw, base / "raw", base) if any(_find(place, name) for name in _NAMES)]
     if not found:

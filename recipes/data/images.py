@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,6 +71,14 @@ class ImageData:
         held_out, rest = self.train.divide(max(1, min(whole("held_out", size), len(self.train.labels) // 10)))
         # Both are in a shuffled order already.
         return rest.take(slice(None if train_size is None else whole("train_size", train_size))), held_out
+
+
+def download_root(root: str | None) -> Path:
+    """Where a data set that can be downloaded is looked for."""
+    base = Path("~/.cache/torch_minimax" if root is None else str(root)).expanduser()
+    if root is not None and not base.is_dir():
+        raise FileNotFoundError(f"the data folder does not exist: data.root={base}")
+    return base
 
 
 def from_arrays(
