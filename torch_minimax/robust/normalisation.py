@@ -57,11 +57,11 @@ class Normalisation:
             raise TypeError(f"inputs must be floating point, got {inputs.dtype}")
         if not inputs.numel():
             return
-        pixels, bounds = self.pixels(inputs), f"bounds=({allowed.low}, {allowed.high})"
+        pixels = self.pixels(inputs)
         # Normalising in half precision leaves black and white a little outside.
         slack = 1e-5 if self.std is None else max(1e-5, 2 * torch.finfo(inputs.dtype).eps)
         if not (allowed.project(pixels) - pixels).abs().max() <= slack:
-            span = f"[{pixels.min():g}, {pixels.max():g}], outside {bounds}"
+            span = f"[{pixels.min():g}, {pixels.max():g}], outside bounds=({allowed.low}, {allowed.high})"
             raise ValueError(
                 f"inputs span {span}. If they are normalised, pass their mean= and std=, so that epsilon is in "
                 "pixels. Other bounds are right only if epsilon is in the inputs' own units"
