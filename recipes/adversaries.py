@@ -69,7 +69,7 @@ class SingleLoop(Adversary):
     def perturb(self, batch: Any, radius: float, clean_pass: CleanPass) -> tuple[Tensor, Tensor | None]:
         self.player.epsilon = radius
         perturbed = self.player.visit(batch[0], batch[1])
-        return perturbed, clean_pass(self.player.clean(perturbed))
+        return perturbed, clean_pass(self.player.clean(perturbed)) if self.config.loss == "trades" else None
 
 
 class Free(Adversary):
