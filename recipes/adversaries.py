@@ -157,6 +157,8 @@ def augmentation(settings: Any) -> Callable[[Tensor], Tensor] | None:
     padding = whole("augment.padding", settings.padding, 0)
     stages = [tm.CropFlip(padding, settings.flip)] if padding or settings.flip else []
     stages += [build(settings.transform)] if settings.transform else []
+    if len(stages) == 1:  # unwrapped, as the player has a quicker way with a CropFlip
+        return stages[0]
     return partial(_in_turn, stages) if stages else None
 
 

@@ -69,6 +69,21 @@ def test_equals_the_same_transform_inside_the_closure(options):
     torch.testing.assert_close(*found)
 
 
+@pytest.mark.parametrize("options", [{}, {"norm": "l2", "mean": 0.5, "std": 2.0}])
+def test_crop_flip_moves_the_table_as_autograd_would(options, device):
+    images = torch.rand(6, 2, 5, 7, device=device).to(memory_format=torch.channels_last) / 4 - 0.1 * bool(options)
+    weights, crop, tables = torch.randn_like(images), tm.CropFlip(2), []
+    for augment in (crop, lambda batch: crop(batch)):
+        torch.manual_seed(0)
+        adversary = tm.PerturbationPlayer(6, (2, 5, 7), 0.1, 0.01, augment=augment, device=device, **options)
+        for _ in range(3):
+            (adversary.visit(range(6), images) * weights).square().sum().backward()
+            adversary.step()
+        tables.append(adversary.table)
+    torch.testing.assert_close(*tables)
+    assert tables[0].abs().max() > 0.001
+
+
 def test_the_global_generators_go_on_as_if_the_transform_had_not_run():
     after = []
     for transform in TRANSFORMS.values():

@@ -29,18 +29,29 @@ class CropFlip:
         self.padding, self.flip = count("padding", padding, 0), flip
 
     def __call__(self, images: Tensor) -> Tensor:
+        return _gathered(images, self._sources(images))
+
+    def _sources(self, images: Tensor) -> Tensor:
+        """Where each pixel of the result comes from, as N x C x (H W) positions."""
         if images.ndim != 4:
             raise ValueError(f"CropFlip takes a batch, N x C x H x W; got shape {tuple(images.shape)}")
         size, channels, height, width = images.shape
         rows, columns = (self._shifted(side, size, images.device) for side in (height, width))
         if self.flip:
             columns = torch.where(torch.rand(size, 1, device=images.device) < 0.5, columns.flip(1), columns)
-        sources = (width * rows[:, :, None] + columns[:, None]).flatten(1)
-        return images.flatten(2).gather(2, sources[:, None].expand(-1, channels, -1)).view(images.shape)
+        return (width * rows[:, :, None] + columns[:, None]).flatten(1)[:, None].expand(-1, channels, -1)
 
     def _shifted(self, side: int, size: int, device: torch.device) -> Tensor:
         shifts = torch.randint(-self.padding, self.padding + 1, (size, 1), device=device)
         return (torch.arange(side, device=device) + shifts).clamp_(0, side - 1)
+
+
+def _gathered(images: Tensor, sources: Tensor) -> Tensor:
+    return images.flatten(2).gather(2, sources).view(images.shape)
+
+
+def draw_for(batch: Tensor, transform: Transform) -> Draw:
+    return _CropFlipDraw(transform, batch) if type(transform) is CropFlip else Draw(transform)
 
 
 class Draw:
@@ -73,6 +84,22 @@ class Draw:
             )
         if not self.gradient(batch, first.abs() + 1).any():
             raise ValueError("augment has a gradient of zero, as rounding has, so the adversary could not move")
+
+
+class _CropFlipDraw(Draw):
+    """It only moves pixels, so nothing need be drawn again or traced."""
+
+    def __init__(self, transform: CropFlip, batch: Tensor) -> None:
+        super().__init__(transform)
+        with seeded(self.seed, batch.device):
+            self.sources = transform._sources(batch)
+
+    def __call__(self, batch: Tensor) -> Tensor:
+        return _gathered(batch, self.sources)
+
+    def gradient(self, batch: Tensor, grad: Tensor) -> Tensor:
+        total = batch.new_zeros(self.sources.shape)
+        return total.scatter_add_(2, self.sources, grad.flatten(2).to(batch.dtype)).view(batch.shape)
 
 
 @contextmanager

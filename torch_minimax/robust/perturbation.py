@@ -15,7 +15,7 @@ from ..tensors.private import steps_on_overflow
 from ..tensors.ranks import gather_rows, process_group, true_on_all_ranks
 from ..tensors.screening import all_finite
 from ..tensors.vector import Gradient, Vector
-from .augmentation import Draw, Transform
+from .augmentation import Draw, Transform, draw_for
 from .normalisation import Normalisation, PerChannel
 from .revisits import RevisitWatch
 from .threat import Bounds, Neighbourhood, norm_name, pixel_range, radius
@@ -139,7 +139,7 @@ class PerturbationPlayer(Player):
         rows = rows.to(self.table.device, non_blocking=not self.table.is_cpu)
         if self.check_finite and not all_finite([batch.grad for batch in self._visits if batch.grad is not None]):
             self._close()  # the user's loop skipped their step
-        draw = None if self.augment is None else Draw(self.augment)
+        draw = None if self.augment is None else draw_for(inputs, self.augment)
         if self.check_finite and self.memory["steps"] == 0:
             self.normalisation.require_in_range(inputs, self.pixels)
         if self.check_finite and draw is not None and draw.transform is not self._vetted:
