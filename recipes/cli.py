@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -37,8 +37,11 @@ OmegaConf.register_new_resolver("experiment_lines", _experiment_lines, replace=T
 OmegaConf.register_new_resolver("sweep_dir", lambda chosen, default: chosen or default, replace=True)
 
 
-def execute(config: DictConfig, job: int | None = None) -> Path:
-    """Run one composed config and return its folder. ``job`` is its number in a sweep."""
+def execute(config: DictConfig, job: int | None = None, overrides: Sequence[str] | None = None) -> Path:
+    """Run one composed config and return its folder.
+
+    ``job`` is its number in a sweep. ``overrides`` are its arguments, which a resumed run must tell from defaults.
+    """
     # Imported here so that --help and a misspelt key answer without loading Lightning or Matplotlib.
     from .figures import redraw
     from .run import Run
@@ -48,7 +51,7 @@ def execute(config: DictConfig, job: int | None = None) -> Path:
             raise ValueError("redraw=true needs out_dir, the folder of the run to draw again")
         redraw(Path(config.out_dir))
         return Path(config.out_dir)
-    with Run(config, job) as run:
+    with Run(config, job, overrides) as run:
         run.finish(hydra.utils.get_method(config.recipe)(run))
     return run.folder
 
@@ -57,7 +60,8 @@ def execute(config: DictConfig, job: int | None = None) -> Path:
 def _app(config: DictConfig) -> None:
     hydra_config = HydraConfig.get()
     try:
-        execute(config, hydra_config.job.num if hydra_config.mode == RunMode.MULTIRUN else None)
+        job = hydra_config.job.num if hydra_config.mode == RunMode.MULTIRUN else None
+        execute(config, job, list(hydra_config.overrides.task))
     except (ValueError, TypeError, OSError, ImportError, HydraException, OmegaConfBaseException) as error:
         if os.environ.get("HYDRA_FULL_ERROR") == "1":
             raise

@@ -7,7 +7,7 @@ import math
 import os
 import shutil
 import statistics
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
@@ -18,45 +18,36 @@ from omegaconf import DictConfig, OmegaConf
 from torch.utils.tensorboard import SummaryWriter
 
 from .figures import Figure, files_of
+from .resuming import restore_settings
 from .settings import read_fractions, whole
 
 Results = dict[str, dict[str, Any]]
 
 #: How Lightning's worker processes, which run the command again, learn the folder that rank 0 chose.
 _FOLDER_VARIABLE = "TORCH_MINIMAX_RUN_FOLDER"
-#: Keys that may differ between a run and its resumption.
-_FREE_ON_RESUME = (
-    "out_dir",
-    "resume",
-    "overwrite",
-    "trainer",
-    "eval",
-    "epochs",
-    "baselines",
-    "progress",
-    "presets",
-    "data.root",
-    "data.memory_gb",
-)
 
 
 class Run:
     """Claims a folder for ``config``, and writes logs, figures and the summary there from rank 0."""
 
-    def __init__(self, config: DictConfig, job: int | None = None) -> None:
-        OmegaConf.resolve(config)
-        read_fractions(config)
-        whole("seed", config.seed, 0)
-        self.config, self.seed = config, config.seed
+    def __init__(self, config: DictConfig, job: int | None = None, overrides: Sequence[str] | None = None) -> None:
+        self.config = config
         self.is_main = int(os.environ.get("RANK", os.environ.get("LOCAL_RANK", 0))) == 0
         self._writers: dict[str, SummaryWriter] = {}
         self._claimed = False
         if not self.is_main and _FOLDER_VARIABLE in os.environ:
             self._folder = Path(os.environ[_FOLDER_VARIABLE])
-            return
-        if job is not None and config.get("trainer") and config.trainer.devices != 1:
+        elif job is not None and config.get("trainer") and config.trainer.devices != 1:
             raise ValueError("a sweep (-m) runs on one device: start each multi-device run on its own")
-        self._folder = _choose_folder(config, job)
+        else:
+            self._folder = _choose_folder(config, job)
+        resumes = config.resume and (self._folder / "config.yaml").exists()
+        if resumes and (restored := restore_settings(config, self._folder / "config.yaml", overrides)):
+            self.say(f"Resuming with the run's own {', '.join(restored)}")
+        OmegaConf.resolve(config)
+        read_fractions(config)
+        whole("seed", config.seed, 0)
+        self.seed = config.seed
         if self.is_main:
             self._require_usable()
 
@@ -77,11 +68,6 @@ class Run:
         if self._folder.exists() and not self._folder.is_dir():
             raise ValueError(f"out_dir={self._folder} is a file, not a folder")
         if self.config.resume and saved.exists():
-            before, now = _flattened(OmegaConf.load(saved)), _flattened(self.config)
-            changed = [key for key in before if key in now and before[key] != now[key]]
-            if changed := [key for key in changed if not key.startswith(_FREE_ON_RESUME)]:
-                was = ", ".join(f"{key}={before[key]} (now {now[key]})" for key in changed[:5])
-                raise ValueError(f"cannot resume {self._folder} with other settings: it ran with {was}")
             if (self._folder / "summary.json").exists() and not (self._folder / "checkpoints").exists():
                 raise ValueError(f"{self._folder} holds a finished run without checkpoints; there is nothing to resume")
         elif not self.config.overwrite and (saved.exists() or (self._folder / "summary.json").exists()):
@@ -181,12 +167,6 @@ def _choose_folder(config: DictConfig, job: int | None) -> Path:
     if not (earlier := sorted(parent.glob("*/config.yaml"))):
         raise ValueError(f"resume=true found no run under {parent}; pass the run's out_dir")
     return earlier[-1].parent
-
-
-def _flattened(config: Any, prefix: str = "") -> dict[str, Any]:
-    if not isinstance(config, DictConfig):
-        return {prefix[:-1]: config}
-    return {k: v for key, value in config.items() for k, v in _flattened(value, f"{prefix}{key!s}.").items()}
 
 
 def _json_safe(value: Any) -> Any:

@@ -21,7 +21,8 @@ def configured(*overrides):
 
 
 def run(folder, *overrides):
-    execute(configured("scale=smoke", "progress=false", f"out_dir='{folder}'", *overrides))
+    overrides = ("scale=smoke", "progress=false", f"out_dir='{folder}'", *overrides)
+    execute(configured(*overrides), overrides=overrides)
     return summary(folder)["results"]
 
 

@@ -1,0 +1,76 @@
+"""A resumed run goes on with the settings that it stored, whatever the defaults have become."""
+
+from __future__ import annotations
+
+import copy
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf, open_dict
+
+from torch_minimax.robust.threat import norm_name
+
+from .building import as_dict
+from .settings import read_fractions
+
+#: These describe the command and the machine, so they do not come from the folder.
+_OF_THE_COMMAND = ("out_dir", "resume", "overwrite", "progress", "description", "trainer", "data.preset")
+#: These come from the folder unless the command gives them. It may give any other key only as it was.
+_MAY_CHANGE = ("epochs", "baselines", "eval", "trainer.precision", "data.root", "data.memory_gb")
+
+
+def restore_settings(config: DictConfig, path: Path, overrides: Sequence[str] | None) -> list[str]:
+    """Put the settings stored at ``path`` into an unresolved ``config``. Returns those that replaced other values.
+
+    ``overrides`` are the command's arguments. Without them, each value that is not derived from another counts as one.
+    """
+    stored, today, given = _leaves(as_dict(OmegaConf.load(path))), _resolved(config), _given(config, overrides)
+    if "preset" in config:  # it supplies the keys that are newer than the folder
+        stored.setdefault("preset", "grey")  # format 1 had no other
+    kept = {
+        key: value
+        for key, value in stored.items()
+        if (key not in given if _within(key, _MAY_CHANGE) else not _within(key, _OF_THE_COMMAND))
+    }
+    if any(_within(key, ["eval"]) and (key == "eval.name" or key not in stored) for key in given):
+        kept = {key: value for key, value in kept.items() if not _within(key, ["eval"])}  # another judge was asked for
+    asked = {key for key in kept if key in given or any(each.startswith(f"{key}.") for each in given)}
+    if clashes := [key for key in kept if key in asked and today.get(key, ...) != kept[key]]:
+        was = ", ".join(f"{key}={kept[key]} (now {today.get(key, 'set')})" for key in clashes[:5])
+        raise ValueError(f"cannot resume {path.parent} with other settings: it ran with {was}")
+    replaced = [key for key in kept if today.get(key, kept[key]) != kept[key] and not _within(key, ["presets"])]
+    with open_dict(config):
+        # Today's arguments do not fit another network or judge.
+        for node in (key.rpartition(".")[0] for key in replaced if key.endswith(("._target_", "eval.name"))):
+            OmegaConf.update(config, node, {}, merge=False)
+        for key, value in (kept | {key: today[key] for key in given}).items():
+            OmegaConf.update(config, key, value, merge=False)
+    return [f"{key}={kept[key]}" for key in replaced]
+
+
+def _given(config: DictConfig, overrides: Sequence[str] | None) -> set[str]:
+    leaves = _leaves(OmegaConf.to_container(config))
+    literal = {key for key, value in leaves.items() if "${" not in str(value)}
+    if overrides is None:
+        return {key for key in literal if not _within(key, ["presets"])}
+    typed = ["experiment", *(re.split("[=@]", each.lstrip("+~"))[0] for each in overrides)]
+    return {key for key in leaves if key in typed or (key in literal and _within(key, typed))}
+
+
+def _resolved(config: DictConfig) -> dict[str, Any]:
+    """Each value as a run would store it."""
+    OmegaConf.resolve(config := copy.deepcopy(config))
+    read_fractions(config)
+    return _leaves(as_dict(config)) | ({"norm": norm_name(config.norm)} if config.get("norm") else {})
+
+
+def _leaves(node: Any, prefix: str = "") -> dict[str, Any]:
+    if not isinstance(node, dict):
+        return {prefix[:-1]: node}
+    return {k: v for key, value in node.items() for k, v in _leaves(value, f"{prefix}{key!s}.").items()}
+
+
+def _within(key: str, parents: Iterable[str]) -> bool:
+    return any(f"{key}.".startswith(f"{parent}.") for parent in parents)
