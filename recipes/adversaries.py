@@ -16,7 +16,7 @@ import torch_minimax as tm
 
 from .building import build
 from .evaluation import rank_and_count
-from .settings import whole
+from .settings import positive, whole
 
 #: Makes the pass on clean images that TRADES needs, and returns its logits. For other losses it returns None.
 CleanPass = Callable[[Tensor], Tensor | None]
@@ -116,10 +116,12 @@ class PGD(FromScratch):
     def __init__(self, config: Any, model: nn.Module) -> None:
         super().__init__(config, model)
         self.attack_passes = whole("pgd.steps", config.pgd.steps)
+        self.step = 2.5 / self.attack_passes if config.pgd.step is None else positive("pgd.step", config.pgd.step)
 
     def attack(self, images: Tensor, labels: Tensor, radius: float) -> Tensor:
         start = images + 0.001 * torch.randn_like(images) if labels.is_floating_point() else None  # as TRADES does
-        return tm.PGD(radius, self.attack_passes, norm=self.config.norm)(self.model, images, labels, start)
+        attack = tm.PGD(radius, self.attack_passes, self.step * radius, norm=self.config.norm)
+        return attack(self.model, images, labels, start)
 
 
 class FGSM(FromScratch):

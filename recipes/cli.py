@@ -18,6 +18,8 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from torch_minimax.robust.threat import norm_name
+
 from .building import read_group
 
 SCALES = ("smoke", "cpu", "paper")
@@ -28,11 +30,16 @@ def _by_scale(*values: Any, _root_: DictConfig) -> Any:
     return OmegaConf.create(value) if isinstance(value, list) else value
 
 
+def _by_norm(linf: Any, l2: Any, *, _root_: DictConfig) -> Any:
+    return l2 if norm_name(_root_.norm) == "l2" else linf
+
+
 def _experiment_lines() -> str:
     return "\n".join(f"  {config['experiment']:<22}{config['description']}" for config in read_group("experiment"))
 
 
 OmegaConf.register_new_resolver("by_scale", _by_scale, replace=True)
+OmegaConf.register_new_resolver("by_norm", _by_norm, replace=True)
 OmegaConf.register_new_resolver("experiment_lines", _experiment_lines, replace=True)
 OmegaConf.register_new_resolver("sweep_dir", lambda chosen, default: chosen or default, replace=True)
 

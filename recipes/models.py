@@ -42,6 +42,26 @@ def deep(in_channels: int = 1, image_size: Sequence[int] = (28, 28), num_classes
     return _classifier(features, in_channels, image_size, 200, num_classes)
 
 
+class Threshold(nn.Module):
+    """Pixels under 0.4 become 0 and those over 0.6 become 1, with a ramp between.
+
+    Its backward pass is the identity, as in BPDA (Athalye, Carlini and Wagner, 2018). That suits L∞ attacks, which
+    move each pixel by itself. An L2 attack would spend its radius on pixels that it cannot carry over the threshold.
+    """
+
+    def forward(self, images: torch.Tensor) -> torch.Tensor:
+        fixed = images.detach()
+        return (5 * fixed - 2).clamp_(0, 1) + (images - fixed)
+
+
+def thresholded(in_channels: int = 1, image_size: Sequence[int] = (28, 28), num_classes: int = 10) -> nn.Module:
+    """:func:`deep` behind a :class:`Threshold`, for images that are nearly black and white (Chen et al., 2019).
+
+    Adversarial training on MNIST learns a threshold anyway (Madry et al., 2018), but that one hides gradients.
+    """
+    return nn.Sequential(Threshold(), *deep(in_channels, image_size, num_classes).children())
+
+
 def lenet(in_channels: int = 1, image_size: Sequence[int] = (28, 28), num_classes: int = 10) -> nn.Module:
     """The finite-max papers' network. Pooling before ReLU gives the same function for less work."""
     convolutions = nn.Conv2d(in_channels, 20, 5), nn.Conv2d(20, 50, 5)

@@ -38,11 +38,12 @@ augment:
 single_loop:
   step: ${presets.${preset}.step}   # the adversary's step over epsilon
   dual_steps: 1
-  reset: 0.05          # the chance that a visit redraws an example's perturbation
+  reset: ${presets.${preset}.reset}   # the chance that a visit redraws an example's perturbation
   table_dtype: ${presets.${preset}.table_dtype}
   table_on_host: false
 pgd:
   steps: 10
+  step: null           # over the training radius; null: 2.5 / steps
 free:
   replays: 4           # so an epoch costs this many passes
 
@@ -52,7 +53,25 @@ held_out: ${by_scale:50,500,1000}       # training images kept back to watch for
 watch_steps: ${by_scale:3,10,20}        # PGD steps of that watch
 
 presets:
-  grey:     # chosen for single_loop on MNIST training images that were held out
+  digits:   # chosen for single_loop, under linf, on MNIST training images that were held out
+    model: models.${by_norm:thresholded,deep}
+    baselines: [natural]
+    epochs: ${by_scale:2,20,100}
+    batch_size: 200
+    loss: cross_entropy
+    optimizer: muon
+    weight_decay: 0.02
+    lr: 4.0e-3
+    lr_drops: null
+    epsilon_warmup: 0.1
+    train_radius: 1.25
+    padding: 1
+    flip: false
+    step: 0.9
+    reset: 0.0
+    table_dtype: float32
+    precision: auto
+  grey:     # assumes nothing about the images, and is what run folders of format 1 have
     model: models.deep
     baselines: [natural]
     epochs: ${by_scale:2,15,100}
@@ -67,6 +86,7 @@ presets:
     padding: 0
     flip: false
     step: 0.4
+    reset: 0.05
     table_dtype: float32
     precision: 32-true
   colour:   # cpu: chosen in the same way on CIFAR-10. paper: those of Pang et al. (2021), never run here
@@ -84,5 +104,6 @@ presets:
     padding: ${by_scale:2,2,4}
     flip: true
     step: 0.75
+    reset: 0.05
     table_dtype: float16
     precision: ${by_scale:auto,auto,32-true}

@@ -59,6 +59,15 @@ def test_n_fgsm_is_noise_plus_one_step_with_no_projection():
     assert [change.min(), change.mean(), change.max()] == pytest.approx([-0.1, 0.1, 0.3], abs=0.005)
 
 
+@pytest.mark.parametrize(("step", "least"), [("0.25", -0.05), ("null", 0.1)])
+def test_pgds_step_is_a_share_of_the_radius(step, least):
+    model, images = tiny_model(), torch.full((200, 1, 8, 8), 0.5)
+    model[2].weight.data = -torch.eye(10, 1).expand(10, 16).clone()
+    adversary = ADVERSARIES["pgd"](configured("pgd.steps=2", f"pgd.step={step}"), model)
+    change = adversary.attack(images, torch.zeros(200, dtype=torch.long), 0.1) - images
+    assert change.min() == pytest.approx(least, abs=1e-3)  # two steps up from a random start as low as -0.1
+
+
 def test_free_training_equals_the_papers_loop(tmp_path, monkeypatch):
     batches, prepare = [], RobustClassifier.prepare_batch
     monkeypatch.setattr(RobustClassifier, "prepare_batch", lambda m, batch: batches.append(batch) or prepare(m, batch))
@@ -132,13 +141,14 @@ def test_the_paper_schedule_drops_after_epochs_100_and_105():
         "epsilon=8/0",
         "augment.padding=-1",
         "free.replays=0",
+        "pgd.step=0",
         "eval.ensemble.queries=0",
         "eval.ensemble.attacks=[apdg]",
     ],
 )
 def test_mistakes_are_named_before_anything_trains(mistake, tmp_path):
     with pytest.raises(ValueError, match=mistake.partition("=")[0]):
-        run(tmp_path / "run", "baselines=[free]", mistake)
+        run(tmp_path / "run", "baselines=[free,pgd]", mistake)
     assert not (tmp_path / "run").exists()
 
 
