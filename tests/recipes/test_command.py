@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from helpers.forked import forked
 from helpers.runs import EXPERIMENTS, run, summary
 from table import assert_same
 from torch_minimax.recipes import load_model
@@ -15,8 +16,8 @@ COMMAND = Path(sys.executable).with_name("torch-minimax")
 SHORT = ["model=small", "epochs=3", "baselines=[]"]
 
 
-def command(folder, *arguments, program=(COMMAND,)):
-    return subprocess.run([*program, *arguments], cwd=folder, capture_output=True, text=True, timeout=200)
+def command(folder, *arguments):
+    return subprocess.run([COMMAND, *arguments], cwd=folder, capture_output=True, text=True, timeout=200)
 
 
 def test_help_lists_the_experiments(tmp_path):
@@ -35,15 +36,17 @@ def test_help_lists_the_experiments(tmp_path):
     ],
 )
 def test_mistakes_get_a_short_message(tmp_path, arguments, named):
-    done = command(tmp_path, *arguments)
-    assert done.returncode != 0 and named in done.stderr
-    assert "Traceback" not in done.stderr and len(done.stderr.splitlines()) < 25
+    code, errors = forked(tmp_path, *arguments)
+    assert code != 0 and named in errors
+    assert "Traceback" not in errors and len(errors.splitlines()) < 25
     assert not list(tmp_path.iterdir())
 
 
 def test_sweep(tmp_path):
-    done = command(tmp_path, "-m", "experiment=wgan_linear", "scale=smoke", "method=gda", "seed=0,1", "out_dir=sweep")
-    assert done.returncode == 0, done.stderr
+    code, errors = forked(
+        tmp_path, "-m", "experiment=wgan_linear", "scale=smoke", "method=gda", "seed=0,1", "out_dir=sweep"
+    )
+    assert code == 0, errors
     first, second = (summary(tmp_path / "sweep" / job) for job in "01")
     assert (first["seed"], second["seed"]) == (0, 1) and first["results"] != second["results"]
 
@@ -61,9 +64,8 @@ def test_sweep(tmp_path):
 )
 @pytest.mark.usefixtures("undrawn")
 def test_a_killed_run_resumes_to_the_same_weights(tmp_path, death, epochs_kept):
-    dying = (sys.executable, Path(__file__).with_name("dying_command.py"), *death.split())
-    done = command(tmp_path, "scale=smoke", "out_dir=broken", *SHORT, program=dying)
-    assert done.returncode == (143 if "TERM" in death else -9), done.stderr
+    code, errors = forked(tmp_path, "scale=smoke", "out_dir=broken", *SHORT, death=death)
+    assert code == (143 if "TERM" in death else -9), errors
     kept = [torch.load(path, weights_only=True)["global_step"] for path in tmp_path.glob("broken/checkpoints/*.ckpt")]
     assert sum(kept) == 4 * epochs_kept
     resumed = run(tmp_path / "broken", *SHORT, "resume=true")["single_loop"]
