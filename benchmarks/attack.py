@@ -11,7 +11,7 @@ from torch_minimax.recipes.data.npz import fashion_sample
 
 import torch_minimax as tm
 
-from .robustness import recipe
+from .recipe import recipe
 from .timing import print_table, side_by_side
 
 STEPS = 20

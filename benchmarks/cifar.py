@@ -3,7 +3,7 @@
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 
-from .robustness import recipe
+from .recipe import recipe
 from .timing import print_table
 
 #: Epochs that take about as long as the default's. PGD's passes are cheaper, as they give the weights no gradient.

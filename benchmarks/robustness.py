@@ -2,29 +2,16 @@
 
 from __future__ import annotations
 
-import json
 from argparse import Namespace
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
 
-from hydra import compose, initialize_config_module
-from torch_minimax.recipes.cli import execute
 from torch_minimax.recipes.figures import Curves, Panel
 
+from .recipe import recipe
 from .timing import print_table
 
 #: Each is a run of its own, with the schedules stretched to its length.
 EPOCHS = {"single_loop": (2, 4, 6, 15), "pgd": (1, 3, 8), "fgsm": (7,), "natural": (4,)}
-
-
-def recipe(folder: Path, *overrides: str) -> dict[str, Any]:
-    """The first method's results. A finished run is not repeated."""
-    if not (folder / "summary.json").exists():
-        with initialize_config_module("torch_minimax.conf", version_base="1.3"):
-            fixed = ["baselines=[]", "progress=false", "overwrite=true", f"out_dir='{folder}'"]
-            execute(compose("config", [*fixed, *overrides]))
-    return next(iter(json.loads((folder / "summary.json").read_text())["results"].values()))
 
 
 def run(arguments: Namespace) -> None:

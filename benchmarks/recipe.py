@@ -1,0 +1,22 @@
+"""Running the command in this process."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import Any
+
+from hydra import compose, initialize_config_module
+from torch_minimax.recipes.cli import execute
+
+#: For runs that are only timed.
+UNJUDGED = ("eval=pgd", "test_size=10", "eval.sweep_images=1", "eval.attack.steps=1")
+
+
+def recipe(folder: Path, *overrides: str) -> dict[str, Any]:
+    """The first method's results. A finished run is not repeated, and one that was cut off goes on."""
+    if not (folder / "summary.json").exists():
+        overrides = ("baselines=[]", "progress=false", "resume=true", f"out_dir='{folder}'", *overrides)
+        with initialize_config_module("torch_minimax.conf", version_base="1.3"):
+            execute(compose("config", list(overrides)), overrides=overrides)
+    return next(iter(json.loads((folder / "summary.json").read_text())["results"].values()))
