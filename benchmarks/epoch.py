@@ -1,0 +1,67 @@
+"""What an epoch of the MNIST recipe costs: by method, over the model's passes alone, and with denormal numbers."""
+
+import shutil
+import statistics
+import tempfile
+import time
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import torch
+from torch_minimax.recipes import models
+from torch_minimax.recipes.precision import has_fast_bfloat16
+
+from .recipe import UNJUDGED, recipe
+from .robustness import judged
+from .timing import print_table
+
+BATCHES, BATCH, ROUNDS = 30, 200, 5
+
+
+def _from_scratch(data: list[str], method: str) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        short = [f"method={method}", "epochs=1", f"train_size={BATCHES * BATCH}"]
+        return recipe(Path(folder), *data, *short, *UNJUDGED)["train_seconds"]
+
+
+def _after_training(trained: Path, before: float, flush: bool) -> float:
+    """Denormal numbers come late, once the model is sure of its answers."""
+    with tempfile.TemporaryDirectory() as folder:
+        shutil.copytree(trained, folder, ignore=shutil.ignore_patterns("summary.json"), dirs_exist_ok=True)
+        torch.set_flush_denormal(flush)
+        try:
+            more = ["epochs=21", f"+trainer.limit_train_batches={BATCHES}", "eval=pgd", "eval.images=1"]
+            return recipe(Path(folder), *more, "eval.sweep_images=1")["train_seconds"] - before
+        finally:
+            torch.set_flush_denormal(False)
+
+
+def _passes_alone() -> float:
+    model = models.thresholded().to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    images, start = torch.rand(BATCH, 1, 28, 28, requires_grad=True), time.perf_counter()
+    for wanted in [[images], [images, *model.parameters()]] * BATCHES:
+        with torch.autocast("cpu", enabled=has_fast_bfloat16(images.device)):
+            total = model(images).sum()
+        torch.autograd.grad(total, wanted)
+    return time.perf_counter() - start
+
+
+def _compare(contenders: dict[str, Callable[[], float]]) -> None:
+    rounds = [[seconds() for seconds in contenders.values()] for _ in range(ROUNDS + 1)][1:]
+    ratios = zip(*([each / times[0] for each in times] for times in rounds))
+    rows = [(name, statistics.median(own), min(own), max(own)) for name, own in zip(contenders, ratios)]
+    print_table(["epoch", "time over the first row", "least", "most"], rows)
+
+
+def run(arguments: Namespace) -> None:
+    if arguments.mnist is None:
+        print("epoch: skipped, as --mnist was not given")
+        return
+    data = ["data=mnist", f"data.root='{arguments.mnist}'"]
+    methods = {name: partial(_from_scratch, data, name) for name in ("single_loop", "n_fgsm", "free", "pgd")}
+    _compare({**methods, "the model's passes alone": _passes_alone})
+    seconds = judged(arguments, "mnist", "single_loop_0")["train_seconds"]
+    late = partial(_after_training, arguments.out / "mnist_single_loop_0", seconds)
+    _compare({"after training": partial(late, False), "with denormals flushed": partial(late, True)})
