@@ -71,6 +71,24 @@ presets:
     reset: 0.0
     table_dtype: float32
     precision: auto
+  clothes:  # chosen in the same way on Fashion-MNIST
+    model: models.deep
+    baselines: [natural]
+    epochs: ${by_scale:2,12,100}
+    batch_size: 200
+    loss: cross_entropy
+    optimizer: muon
+    weight_decay: 0.05
+    lr: 4.0e-3
+    lr_drops: null
+    epsilon_warmup: 0.1
+    train_radius: 1.3
+    padding: 0
+    flip: false
+    step: 0.6
+    reset: 0.05
+    table_dtype: float32
+    precision: auto
   grey:     # assumes nothing about the images, and is what run folders of format 1 have
     model: models.deep
     baselines: [natural]
