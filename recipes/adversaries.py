@@ -138,8 +138,10 @@ class NoiseFGSM(FromScratch):
         if config.norm != "linf":
             raise ValueError("method=n_fgsm is defined for norm=linf only")
         super().__init__(config, model)
+        self.share = positive("n_fgsm.radius", config.n_fgsm.radius)
 
     def attack(self, images: Tensor, labels: Tensor, radius: float) -> Tensor:
+        radius *= self.share
         noisy = (images + 2 * radius * torch.empty_like(images).uniform_(-1, 1)).clamp_(0, 1)
         return tm.FGSM(radius)(self.model, noisy, labels)
 

@@ -46,7 +46,8 @@ def test_every_config_composes():
     choices = [(f"experiment={name}", f"scale={scale}") for name in EXPERIMENTS for scale in ("cpu", "paper")]
     choices += [(f"{path.parent.name}={path.stem}",) for group in ("model", "eval") for path in CONF.glob(f"{group}/*")]
     choices += [("experiment=dro", f"data={path.stem}") for path in CONF.glob("data/*")]
-    choices += [("data=cifar10", f"scale={scale}") for scale in ("cpu", "paper")]
+    choices += [(f"data={name}", "scale=paper") for name in ("cifar10", "mnist", "fashion_mnist")]
+    choices += [(f"preset={name}",) for name in configured().presets]
     for overrides in choices:
         assert OmegaConf.to_container(configured(*overrides), resolve=True)["recipe"]
 
