@@ -16,6 +16,7 @@ import torch_minimax as tm
 
 from .building import build
 from .evaluation import rank_and_count
+from .models import Threshold, has_threshold
 from .settings import positive, whole
 
 #: Makes the pass on clean images that TRADES needs, and returns its logits. For other losses it returns None.
@@ -138,7 +139,9 @@ class NoiseFGSM(FromScratch):
         if config.norm != "linf":
             raise ValueError("method=n_fgsm is defined for norm=linf only")
         super().__init__(config, model)
-        self.share = positive("n_fgsm.radius", config.n_fgsm.radius)
+        # Noise that crosses a threshold everywhere leaves nothing to learn.
+        full, most = config.epsilon * config.train_radius, Threshold.MARGIN / 2 - 0.005
+        self.share = most / full if full > most and has_threshold(model) else 1.0
 
     def attack(self, images: Tensor, labels: Tensor, radius: float) -> Tensor:
         radius *= self.share

@@ -16,7 +16,7 @@ from .building import as_dict, build
 from .data.images import ImageData, Split
 from .evaluation import accuracy, pgd, rank_and_count
 from .figures import Curves, Panel, Pictures
-from .models import Threshold, in_float32, logits
+from .models import has_threshold, in_float32, logits
 from .run import Run
 from .settings import non_negative, one_of, whole
 
@@ -47,7 +47,7 @@ class Judge:
         run.say(f"{name}: attacking {len(attacked.labels)} test images with {run.config.eval.name}")
         found = self._evaluate(in_float32(model), attacked)
         report = f"{found.table(data.classes)}\n"
-        if self.norm == "l2" and any(isinstance(layer, Threshold) for layer in model.modules()):
+        if self.norm == "l2" and has_threshold(model):
             report += "Note: the model thresholds its pixels, which misleads L2 attacks, so the figure is too high\n"
         run.write(f"evaluation_{name}.txt", report)
         run.say(report)

@@ -49,9 +49,16 @@ class Threshold(nn.Module):
     move each pixel by itself. An L2 attack would spend its radius on pixels that it cannot carry over the threshold.
     """
 
+    #: How far a black or white pixel is from the ramp.
+    MARGIN = 0.4
+
     def forward(self, images: torch.Tensor) -> torch.Tensor:
         fixed = images.detach()
         return (5 * fixed - 2).clamp_(0, 1) + (images - fixed)
+
+
+def has_threshold(model: nn.Module) -> bool:
+    return any(isinstance(layer, Threshold) for layer in model.modules())
 
 
 def thresholded(in_channels: int = 1, image_size: Sequence[int] = (28, 28), num_classes: int = 10) -> nn.Module:

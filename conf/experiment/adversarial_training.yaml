@@ -44,8 +44,6 @@ single_loop:
 pgd:
   steps: 10
   step: null           # over the training radius; null: 2.5 / steps
-n_fgsm:
-  radius: ${presets.${preset}.n_fgsm_radius}   # over the training radius
 free:
   replays: 4           # so an epoch costs this many passes
 
@@ -71,7 +69,6 @@ presets:
     flip: false
     step: 0.9
     reset: 0.0
-    n_fgsm_radius: 0.52   # more, and its noise crosses the threshold everywhere
     table_dtype: float32
     precision: auto
   clothes:  # chosen in the same way on Fashion-MNIST
@@ -90,7 +87,6 @@ presets:
     flip: false
     step: 0.6
     reset: 0.05
-    n_fgsm_radius: 1.0
     table_dtype: float32
     precision: auto
   grey:     # assumes nothing about the images, and is what run folders of format 1 have
@@ -109,7 +105,6 @@ presets:
     flip: false
     step: 0.4
     reset: 0.05
-    n_fgsm_radius: 1.0
     table_dtype: float32
     precision: 32-true
   colour:   # cpu: chosen in the same way on CIFAR-10. paper: those of Pang et al. (2021), never run here
@@ -128,6 +123,5 @@ presets:
     flip: true
     step: 0.75
     reset: 0.05
-    n_fgsm_radius: 1.0
     table_dtype: float16
     precision: ${by_scale:auto,auto,32-true}

@@ -12,7 +12,7 @@ from ..data import load_images
 from ..figures import Curves, Panel
 from ..judging import Judge
 from ..methods import method_names
-from ..models import build_classifier
+from ..models import Threshold, build_classifier, has_threshold
 from ..optimizers import groups_and_base, lr_share
 from ..robust_classifier import RobustClassifier, collapsed
 from ..run import Results, Run
@@ -38,6 +38,8 @@ def run(run: Run) -> Results:
             build_classifier(as_dict(config.model), data.shape, len(data.classes)), config
         )
         module = RobustClassifier(run, method, model, train, held_out)
+        if method != "natural" and has_threshold(model) and module.radius > Threshold.MARGIN:
+            run.say(f"Note: a radius of {module.radius:g} gets past the model's threshold. Lower train_radius.")
         fit(module, method)
         save_model(run, method, model, config.model, data)
         fell = method != "natural" and collapsed([row["held_out_robust"] for row in module.history])

@@ -51,12 +51,11 @@ def test_passes_are_those_that_the_model_makes(loss, tmp_path, monkeypatch):
     assert {name: images / 150 for name, images in seen.items()} == expected
 
 
-@pytest.mark.parametrize(("settings", "radius"), [([], 0.1), (["n_fgsm.radius=0.5"], 0.2)])
-def test_n_fgsm_is_noise_plus_one_step_with_no_projection(settings, radius):
+def test_n_fgsm_is_noise_plus_one_step_with_no_projection():
     model, images = tiny_model(), torch.full((200, 1, 8, 8), 0.5)
     model[2].weight.data = -torch.eye(10, 1).expand(10, 16).clone()  # brighter is worse for class 0
     batch = None, images, torch.zeros(200, dtype=torch.long)
-    change = ADVERSARIES["n_fgsm"](configured(*settings), model).perturb(batch, radius, lambda images: None)[0] - images
+    change = ADVERSARIES["n_fgsm"](configured(), model).perturb(batch, 0.1, lambda images: None)[0] - images
     assert [change.min(), change.mean(), change.max()] == pytest.approx([-0.1, 0.1, 0.3], abs=0.005)
 
 

@@ -6,8 +6,9 @@ import pytest
 import torch
 from helpers.runs import configured, run
 from torch_minimax.recipes import load_model
+from torch_minimax.recipes.adversaries import NoiseFGSM
 from torch_minimax.recipes.evaluation import pgd
-from torch_minimax.recipes.models import Threshold
+from torch_minimax.recipes.models import Threshold, deep, thresholded
 
 
 def test_values_and_gradient(device):
@@ -32,10 +33,18 @@ def test_mnist_has_it_under_linf_only(norm, network):
 
 
 @pytest.mark.usefixtures("undrawn")
-def test_a_verdict_under_l2_has_a_warning(tmp_path):
+def test_a_verdict_under_l2_and_too_large_a_radius_have_warnings(tmp_path, capsys):
     quick = ["eval=pgd", "test_size=10"]
-    run(tmp_path / "run", "preset=digits", "baselines=[]", "train_size=20", "epochs=1", *quick)
+    run(tmp_path / "run", "preset=digits", "baselines=[]", "train_size=20", "epochs=1", "epsilon=0.35", *quick)
+    assert "0.4375 gets past" in capsys.readouterr().out
     assert isinstance(load_model(tmp_path / "run")[0], Threshold)
     run(tmp_path / "l2", "experiment=evaluate", f"run='{tmp_path}/run'", "norm=l2", "epsilon=2", *quick)
     reports = [(tmp_path / name / "evaluation_single_loop.txt").read_text() for name in ("run", "l2")]
     assert ["misleads L2" in report for report in reports] == [False, True]
+
+
+@pytest.mark.parametrize(("network", "most"), [(thresholded, 3 * 0.195), (deep, 1.0)])
+def test_n_fgsms_noise_stays_under_it(network, most):
+    adversary = NoiseFGSM(configured("data=mnist"), network())
+    attacked = adversary.attack(torch.zeros(8, 1, 28, 28), torch.arange(8), 0.375)
+    assert attacked.max() == pytest.approx(most, abs=0.01)
