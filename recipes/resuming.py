@@ -16,9 +16,14 @@ from .building import as_dict
 from .settings import read_fractions
 
 #: These describe the command and the machine, so they do not come from the folder.
-_OF_THE_COMMAND = ("out_dir", "resume", "overwrite", "progress", "description", "trainer", "data.preset")
+_OF_THE_COMMAND = (
+    *("out_dir", "resume", "overwrite", "progress", "description", "data.preset"),
+    *("trainer.accelerator", "trainer.devices", "trainer.num_nodes", "trainer.strategy"),
+)
+#: Choosing a data set says nothing of these.
+_OF_THE_DATA = ("data.root", "data.memory_gb")
 #: These come from the folder unless the command gives them. It may give any other key only as it was.
-_MAY_CHANGE = ("epochs", "baselines", "eval", "trainer.precision", "data.root", "data.memory_gb")
+_MAY_CHANGE = ("epochs", "baselines", "eval", "trainer", *_OF_THE_DATA)
 
 
 def restore_settings(config: DictConfig, path: Path, overrides: Sequence[str] | None) -> list[str]:
@@ -32,7 +37,7 @@ def restore_settings(config: DictConfig, path: Path, overrides: Sequence[str] | 
     kept = {
         key: value
         for key, value in stored.items()
-        if (key not in given if _within(key, _MAY_CHANGE) else not _within(key, _OF_THE_COMMAND))
+        if not _within(key, _OF_THE_COMMAND) and not (key in given and _within(key, _MAY_CHANGE))
     }
     if any(_within(key, ["eval"]) and (key == "eval.name" or key not in stored) for key in given):
         kept = {key: value for key, value in kept.items() if not _within(key, ["eval"])}  # another judge was asked for
@@ -40,6 +45,9 @@ def restore_settings(config: DictConfig, path: Path, overrides: Sequence[str] | 
     if clashes := [key for key in kept if key in asked and today.get(key, ...) != kept[key]]:
         was = ", ".join(f"{key}={kept[key]} (now {today.get(key, 'set')})" for key in clashes[:5])
         raise ValueError(f"cannot resume {path.parent} with other settings: it ran with {was}")
+    added = (given & set(_typed(overrides or []))) - stored.keys()
+    if added := {key for key in added if not _within(key, [*_MAY_CHANGE, *_OF_THE_COMMAND])}:
+        raise ValueError(f"cannot resume {path.parent} with other settings: it ran without {', '.join(sorted(added))}")
     replaced = [key for key in kept if today.get(key, kept[key]) != kept[key] and not _within(key, ["presets"])]
     with open_dict(config):
         # Today's arguments do not fit another network or judge.
@@ -55,8 +63,19 @@ def _given(config: DictConfig, overrides: Sequence[str] | None) -> set[str]:
     literal = {key for key, value in leaves.items() if "${" not in str(value)}
     if overrides is None:
         return {key for key in literal if not _within(key, ["presets"])}
-    typed = ["experiment", *(re.split("[=@]", each.lstrip("+~"))[0] for each in overrides)]
-    return {key for key in leaves if key in typed or (key in literal and _within(key, typed))}
+    typed = ["experiment", *_typed(overrides)]
+    return {key for key in leaves if key in typed or (key in literal - {*_OF_THE_DATA} and _within(key, typed))}
+
+
+def _typed(overrides: Sequence[str]) -> list[str]:
+    return [re.split("[=@]", each.lstrip("+~"))[0] for each in overrides]
+
+
+def differences(config: DictConfig, path: Path) -> list[str]:
+    """The keys in which the run stored at ``path`` is not what ``config`` would make."""
+    stored, today = _leaves(as_dict(OmegaConf.load(path))), _resolved(config)
+    ignored = ("presets", *_OF_THE_COMMAND, *_OF_THE_DATA)
+    return [key for key in stored if today.get(key, stored[key]) != stored[key] and not _within(key, ignored)]
 
 
 def _resolved(config: DictConfig) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from helpers.runs import configured, run
 from omegaconf import OmegaConf
 from table import FIXTURES
 from torch_minimax.recipes import load_model
+from torch_minimax.recipes.resuming import differences
 from torch_minimax.recipes.run import Run
 
 TINY = ["model._target_=test_recipes.tiny_model", "train_size=6", "baselines=[]"]
@@ -86,3 +87,22 @@ def test_literal_defaults_of_other_experiments_may_have_changed(tmp_path):
     assert config.lr == 0.5 and config.base == stored.base
     with pytest.raises(ValueError, match="experiment=wgan_images"):
         resumed(tmp_path)
+
+
+def test_the_trainers_settings_and_the_datas_place_are_kept_but_not_the_devices(tmp_path):
+    own = ["trainer.gradient_clip_val=0.1", "+trainer.limit_train_batches=3", "trainer.devices=2"]
+    OmegaConf.save(configured("data=mnist", "data.root=here", *own), tmp_path / "config.yaml", resolve=True)
+    config = resumed(tmp_path, "data=mnist")
+    assert (config.trainer.gradient_clip_val, config.trainer.limit_train_batches) == (0.1, 3)
+    assert (config.data.root, config.trainer.devices) == ("here", 1)
+
+
+@pytest.mark.parametrize("override", ["pgd.step=0.01", "+model.width=3"])
+def test_a_key_that_the_run_lacked_is_refused(old, override):
+    with pytest.raises(ValueError, match="it ran without"):
+        resumed(old, override)
+
+
+def test_differences(tmp_path):
+    OmegaConf.save(configured("epochs=2", "data.root=here"), path := tmp_path / "config.yaml", resolve=True)
+    assert differences(configured("epochs=2"), path) == [] and differences(configured(), path) == ["epochs"]
