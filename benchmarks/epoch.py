@@ -26,14 +26,14 @@ def _from_scratch(data: list[str], method: str) -> float:
         return recipe(Path(folder), *data, *short, *UNJUDGED)["train_seconds"]
 
 
-def _after_training(trained: Path, before: float, flush: bool) -> float:
-    """Denormal numbers come late, once the model is sure of its answers."""
+def _after_training(data: list[str], trained: Path, before: float, flush: bool) -> float:
+    """Denormal numbers come late, once the model is sure of its answers. The schedule is over, so its weights stay."""
     with tempfile.TemporaryDirectory() as folder:
         shutil.copytree(trained, folder, ignore=shutil.ignore_patterns("summary.json"), dirs_exist_ok=True)
         torch.set_flush_denormal(flush)
         try:
             more = ["epochs=21", f"+trainer.limit_train_batches={BATCHES}", "eval=pgd", "eval.images=1"]
-            return recipe(Path(folder), *more, "eval.sweep_images=1")["train_seconds"] - before
+            return recipe(Path(folder), *data, *more, "eval.sweep_images=1")["train_seconds"] - before
         finally:
             torch.set_flush_denormal(False)
 
@@ -63,5 +63,5 @@ def run(arguments: Namespace) -> None:
     methods = {name: partial(_from_scratch, data, name) for name in ("single_loop", "n_fgsm", "free", "pgd")}
     _compare({**methods, "the model's passes alone": _passes_alone})
     seconds = judged(arguments, "mnist", "single_loop_0")["train_seconds"]
-    late = partial(_after_training, arguments.out / "mnist_single_loop_0", seconds)
+    late = partial(_after_training, data, arguments.out / "mnist_single_loop_0", seconds)
     _compare({"after training": partial(late, False), "with denormals flushed": partial(late, True)})

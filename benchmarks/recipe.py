@@ -8,6 +8,7 @@ from typing import Any
 
 from hydra import compose, initialize_config_module
 from torch_minimax.recipes.cli import execute
+from torch_minimax.recipes.resuming import differences
 
 #: For runs that are only timed.
 UNJUDGED = ("eval=pgd", "test_size=10", "eval.sweep_images=1", "eval.attack.steps=1")
@@ -15,8 +16,11 @@ UNJUDGED = ("eval=pgd", "test_size=10", "eval.sweep_images=1", "eval.attack.step
 
 def recipe(folder: Path, *overrides: str) -> dict[str, Any]:
     """The first method's results. A finished run is not repeated, and one that was cut off goes on."""
+    overrides = ("baselines=[]", "progress=false", "resume=true", f"out_dir='{folder}'", *overrides)
+    with initialize_config_module("torch_minimax.conf", version_base="1.3"):
+        config, again = (compose("config", list(overrides)) for _ in range(2))
     if not (folder / "summary.json").exists():
-        overrides = ("baselines=[]", "progress=false", "resume=true", f"out_dir='{folder}'", *overrides)
-        with initialize_config_module("torch_minimax.conf", version_base="1.3"):
-            execute(compose("config", list(overrides)), overrides=overrides)
+        execute(config, overrides=overrides)
+    if keys := differences(again, folder / "config.yaml"):
+        raise ValueError(f"{folder} holds a run with another {', '.join(keys)}; remove it, or give another --out")
     return next(iter(json.loads((folder / "summary.json").read_text())["results"].values()))

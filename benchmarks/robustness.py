@@ -8,9 +8,14 @@ from .recipe import recipe
 from .timing import print_table
 
 SEEDS = {f"single_loop_{seed}": [f"seed={seed}"] for seed in range(3)}
-#: PGD-10 has its own tuning and up to 100 passes. The others have the epochs that take the default's time.
+#: The baselines have the epochs that take about as long as the default's, and settings chosen on held-out images.
 RUNS = {
-    "mnist": SEEDS,
+    "mnist": {
+        **SEEDS,
+        "pgd": ["method=pgd", "epochs=5", "batch_size=100", "pgd.step=0.5"],
+        "free": ["method=free", "epochs=7"],
+        "n_fgsm": ["method=n_fgsm", "epochs=22"],
+    },
     "fashion_mnist": SEEDS,
 }
 
