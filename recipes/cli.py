@@ -18,9 +18,8 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torch_minimax.robust.threat import norm_name
-
 from .building import read_group
+from .settings import norm_name
 
 SCALES = ("smoke", "cpu", "paper")
 

@@ -18,7 +18,7 @@ from .evaluation import accuracy, pgd, rank_and_count
 from .figures import Curves, Panel, Pictures
 from .models import has_threshold, in_float32, logits
 from .run import Run
-from .settings import non_negative, one_of, whole
+from .settings import non_negative, norm_name, one_of, whole
 
 
 class Judge:
@@ -30,7 +30,7 @@ class Judge:
             whole(key, 1 if value is None else value)
         whole("eval.sweep_images", config.eval.sweep_images)
         self.epsilon = non_negative("epsilon", config.epsilon)
-        self.norm = config.norm = tm.PGD(self.epsilon, norm=config.norm).norm  # in its one spelling
+        self.norm = config.norm = norm_name(config.norm)
         self.run, self.attack = run, build(config.eval.attack, epsilon=self.epsilon, norm=self.norm)
         if isinstance(self.attack, tm.PGD) and (self.attack.epsilon, self.attack.norm) != (self.epsilon, self.norm):
             raise ValueError("eval.attack takes the run's epsilon and norm; for others, use experiment=evaluate")

@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 
 from omegaconf import DictConfig, ListConfig
 
+import torch_minimax as tm
+
 T = TypeVar("T")
 _FRACTION = re.compile(r"(-?\d*\.?\d+\.?) */ *(\d*\.?\d+\.?)")
 #: Keys whose values may look like fractions and are not.
@@ -65,3 +67,8 @@ def positive(key: str, value: Any, most: float = math.inf) -> float:
 def one_of(key: str, value: T, options: Collection[Any]) -> T:
     _require(value in list(options), key, value, f"one of {', '.join(map(repr, options))}")
     return value
+
+
+def norm_name(norm: Any) -> str:
+    """In its one spelling."""
+    return tm.PGD(0, norm=norm).norm

@@ -10,8 +10,6 @@ import torch
 from omegaconf import OmegaConf, open_dict
 from torch import nn
 
-import torch_minimax as tm
-
 from ..building import as_dict
 from ..data import load_images
 from ..data.images import ImageData
@@ -19,7 +17,7 @@ from ..judging import Judge
 from ..methods import method_names
 from ..models import build_classifier, load_model, require_fit
 from ..run import Results, Run
-from ..settings import non_negative, positive
+from ..settings import non_negative, norm_name, positive
 from ..weights import load_weights
 
 _STATISTIC = re.compile(r"(^|[._])(mean|std|mu|sigma)$")
@@ -66,7 +64,7 @@ def _fill_in(config: Any) -> None:
     if "_target_" not in config.data:
         raise ValueError("say which test images to use, as in data=cifar10 or data=folder data.root=DIR")
     if config.epsilon is None:
-        if config.norm is not None and tm.PGD(0, norm=config.norm).norm != trained.get("norm", "linf"):
+        if config.norm is not None and norm_name(config.norm) != trained.get("norm", "linf"):
             raise ValueError(f"norm={config.norm} needs its own epsilon: a radius does not carry over between norms")
         config.epsilon = trained.get("epsilon", config.data.get("epsilon"))
     config.norm = config.norm or trained.get("norm", "linf")
