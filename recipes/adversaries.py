@@ -117,12 +117,12 @@ class PGD(FromScratch):
     def __init__(self, config: Any, model: nn.Module) -> None:
         super().__init__(config, model)
         self.attack_passes = whole("pgd.steps", config.pgd.steps)
-        self.step = 2.5 / self.attack_passes if config.pgd.step is None else positive("pgd.step", config.pgd.step)
+        self.step = None if config.pgd.step is None else positive("pgd.step", config.pgd.step)
 
     def attack(self, images: Tensor, labels: Tensor, radius: float) -> Tensor:
         start = images + 0.001 * torch.randn_like(images) if labels.is_floating_point() else None  # as TRADES does
-        attack = tm.PGD(radius, self.attack_passes, self.step * radius, norm=self.config.norm)
-        return attack(self.model, images, labels, start)
+        step_size = None if self.step is None else self.step * radius
+        return tm.PGD(radius, self.attack_passes, step_size, norm=self.config.norm)(self.model, images, labels, start)
 
 
 class FGSM(FromScratch):
