@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from matplotlib.figure import Figure
+from torch_minimax.recipes.figures import colour
 
 #: Percent left by AutoAttack, and passes of training. docs/performance.md has the sources.
 PUBLISHED = {
@@ -11,7 +12,7 @@ PUBLISHED = {
     "TRADES": (92.81, 4200),
     "Madry et al., 2018": (88.50, 3400),
 }
-_OURS, _OTHERS = "#0072b2", "#b0b0b0"
+_OURS, _OTHERS = colour("single_loop"), "#b0b0b0"
 
 
 def draw(percent: float, passes: float, path: Path) -> None:

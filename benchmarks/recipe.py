@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import json
 from pathlib import Path
 from typing import Any
@@ -18,9 +19,9 @@ def recipe(folder: Path, *overrides: str) -> dict[str, Any]:
     """The first method's results. A finished run is not repeated, and one that was cut off goes on."""
     overrides = ("baselines=[]", "progress=false", "resume=true", f"out_dir='{folder}'", *overrides)
     with initialize_config_module("torch_minimax.conf", version_base="1.3"):
-        config, again = (compose("config", list(overrides)) for _ in range(2))
+        config = compose("config", list(overrides))
     if not (folder / "summary.json").exists():
-        execute(config, overrides=overrides)
-    if keys := differences(again, folder / "config.yaml"):
+        execute(copy.deepcopy(config), overrides=overrides)  # a resume writes the folder's settings into it
+    if keys := differences(config, folder / "config.yaml"):
         raise ValueError(f"{folder} holds a run with another {', '.join(keys)}; remove it, or give another --out")
     return next(iter(json.loads((folder / "summary.json").read_text())["results"].values()))
