@@ -1,26 +1,51 @@
+"""It imports no torch at the top, since the process that only hands out the tests loads it too."""
+
 import gc
+import inspect
 import os
+import sys
 
 import pytest
-import torch
+from helpers.processes import Workers
 
 # The games are tiny, and several test processes share the cores.
-os.environ["OMP_NUM_THREADS"] = "1"
-torch.set_num_threads(1)
+os.environ["OMP_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = "1"
+os.environ["GLOO_SOCKET_IFNAME"] = "lo" if sys.platform == "linux" else "lo0"
+
+#: A test with one of these marks runs in other processes, so its arguments must be plain values.
+WORKERS = {"two_ranks": Workers(2, "helpers.ranks:join"), "second_device": Workers(1, "helpers.second_device:install")}
 
 
 def pytest_collection_finish():
     gc.freeze()  # or every full collection, and every search for modules, walks thousands of collected tests
 
 
-@pytest.fixture(autouse=True)
-def seeded():
+def pytest_generate_tests(metafunc):
+    if "device" in metafunc.fixturenames:
+        import torch
+
+        metafunc.parametrize("device", ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
+
+
+def pytest_runtest_setup(item):
+    import torch
+
     torch.manual_seed(0)
+    if item.get_closest_marker("second_device") and torch.__version__ < "2.14":
+        pytest.skip("the simulated device needs torch 2.14")
 
 
-@pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
-def device(request):
-    return request.param
+def pytest_pyfunc_call(pyfuncitem):
+    for mark, workers in WORKERS.items():
+        if pyfuncitem.get_closest_marker(mark):
+            names = inspect.signature(pyfuncitem.obj).parameters
+            workers.call(pyfuncitem.obj, **{name: pyfuncitem.funcargs[name] for name in names})
+            return True
+
+
+def pytest_sessionfinish():
+    for workers in WORKERS.values():
+        workers.close()
 
 
 @pytest.fixture

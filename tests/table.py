@@ -1,5 +1,6 @@
 """The table of algorithms. A new row puts a method through the contract and convergence suites."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -99,6 +100,17 @@ TABLE = [
 def each(condition=lambda row: True):
     """Run a test for each row that meets ``condition``."""
     return pytest.mark.parametrize("row", [row for row in TABLE if condition(row)], ids=lambda row: row.name)
+
+
+#: One row for each way of asking for gradients: at once, in turns, at a look-ahead, at a point that is never the
+#: iterate, dense and in turns, through a wrapper, and on flat vectors for one side or both.
+KINDS = {"GDA", "OptimisticGDA", "AlternatingGDA-3", "EGDA", "ExtraGradient", "ReflectedGDA", "PrimalDualHybridGradient"}
+KINDS |= {"FastExtraGradient", "Lookahead-extragradient", "CoinBetting", "AlternatingBestResponse", "Auto"}
+
+
+def each_kind(condition=lambda row: True):
+    """For code that all methods share and that sees only their requests, such as frameworks and forms of closure."""
+    return each(lambda row: (row.name in KINDS or os.environ.get("EVERY_ROW")) and condition(row))
 
 
 def having(feature):

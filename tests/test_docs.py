@@ -1,16 +1,18 @@
 """Every code block and example runs, and the docs' tables agree with the code."""
 
+import os
 import re
 import runpy
 import shlex
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from helpers.forked import forked
+from helpers.processes import run_program
 from helpers.runs import configured, encode
 from PIL import Image
 from table import FEATURES, TABLE
@@ -59,7 +61,7 @@ def run_script(words, folder):
         for stamp in ("plain", "test"):
             (copy / f".venv/installed-{stamp}").touch()
     short = ["--version"] if words[0].endswith("test") else ["scale=smoke", "baselines=[]"]
-    subprocess.run([*words, *short], cwd=copy, check=True, timeout=200)
+    run_program(*words, *short, cwd=copy, env=os.environ | {"MINIMAX_VENV": ".venv"})
 
 
 def run_line(line, folder):
@@ -67,7 +69,8 @@ def run_line(line, folder):
     if program.startswith("scripts/"):
         run_script([program, *arguments], folder)
     elif "-m" in arguments:
-        subprocess.run([Path(sys.executable).with_name(program), *arguments, "scale=smoke"], check=True, timeout=200)
+        code, errors = forked(folder, *arguments, "scale=smoke")
+        assert program == "torch-minimax" and code == 0, errors
     else:
         assert program == "torch-minimax"
         assert (execute(configured(*arguments, "scale=smoke", "progress=false")) / "summary.json").exists()
@@ -94,7 +97,7 @@ def test_code_blocks_run_and_links_resolve(page, tmp_path, monkeypatch):
 def test_example(example, tmp_path, capfd):
     """Each checks its own result."""
     if "two_processes" in example.name:
-        subprocess.run([sys.executable, example], cwd=tmp_path, check=True, timeout=200)
+        print(run_program(sys.executable, example, cwd=tmp_path))
     else:
         runpy.run_path(example, run_name="__main__")
     assert capfd.readouterr().out

@@ -2,11 +2,12 @@
 
 import ast
 import re
-import subprocess
 import sys
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
+
+from helpers.processes import run_program
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
@@ -57,7 +58,7 @@ before = set(sys.modules)
 import torch_minimax
 print(*{name.split(".")[0] for name in set(sys.modules) - before} - sys.stdlib_module_names)
 """
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == ["torch_minimax"]
+    assert run_program(sys.executable, "-c", script).split() == ["torch_minimax"]
 
 
 def test_no_test_module_imports_another():

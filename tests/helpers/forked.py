@@ -1,16 +1,16 @@
-"""The command in a process of its own, forked from one that has paid for the imports once."""
+"""The command in a process of its own."""
 
 import itertools
-import multiprocessing
 import os
 import signal
 import sys
 import tempfile
-from pathlib import Path
 
 import torch
 from torch_minimax.recipes.cli import main
 from torch_minimax.recipes.experiments import adversarial_training
+
+from . import processes
 
 PLACES = {
     "pass": (adversarial_training.RobustClassifier, "objective"),
@@ -21,15 +21,10 @@ PLACES = {
 
 def forked(folder, *arguments, death=None):
     """The exit code and the errors. With ``death="SIGNAL PLACE COUNT"`` it signals itself at that moment."""
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload([adversarial_training.__name__])
-    with tempfile.TemporaryDirectory() as place:
-        errors = Path(place, "errors")
-        process = context.Process(target=_command, args=(folder, arguments, death, errors))
-        process.start()
-        process.join(200)
-        process.kill()
-        return process.exitcode, errors.read_text()
+    with tempfile.NamedTemporaryFile("r") as errors:
+        with processes.forked(_command, folder, arguments, death, errors.name) as process:
+            process.join(processes.HANG)
+        return process.exitcode, errors.read()
 
 
 def _command(folder, arguments, death, errors):

@@ -1,24 +1,19 @@
-"""Checks that test_distributed.py runs on two real processes. Each compares against one process."""
+"""Two gloo processes on loopback equal one process."""
 
 import copy
-import gc
-import json
-import sys
-import traceback
-from datetime import timedelta
 from functools import partial
-from pathlib import Path
 from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
-from table import TABLE, Game, assert_same, play, played, with_adam
+from table import TABLE, Game, assert_same, each, each_kind, play, played, with_adam
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel as DDP
 
 import torch_minimax as tm
 
+pytestmark = pytest.mark.two_ranks
 BATCH = torch.linspace(-1, 2, 8).double()
 # Older DDP breaks autograd when it broadcasts BatchNorm's buffers between two forwards, whatever the optimizer.
 BUFFERS = {"broadcast_buffers": False} if torch.__version__ < "2.13" else {}
@@ -44,7 +39,8 @@ def options_for(row):
     return {"box": 0.7, **with_adam(row), **({"max_grad_norm": 0.5} if row.has("clipping") else {})}
 
 
-def ddp(row):
+@each()
+def test_ddp(row):
     model, game = played(row, 0, **options_for(row))
     wrapped = DDP(model)
     play(game, lambda: wrapped(mine(BATCH)), 3)
@@ -55,7 +51,8 @@ def ddp(row):
     assert_ranks_agree(game.step(lambda: wrapped(mine(BATCH))))
 
 
-def ddp_unused_on_one_rank(row):
+@each_kind()
+def test_ddp_unused_on_one_rank(row):
     ends = []
     for together in (True, False):
         model, extra = Game(), torch.ones(2).double().requires_grad_()
@@ -97,7 +94,8 @@ def gan_alone(row, parts, batch_norm, penalty=True):
     return weights(generator, critic)
 
 
-def ddp_gan(row):
+@each_kind(lambda row: row.calls)
+def test_ddp_gan(row):
     """BatchNorm takes its statistics per rank, so then the match is with micro-batches, not the joined batch."""
     for batch_norm in (False, True):
         generator, critic, real, noise = gan(batch_norm)
@@ -117,7 +115,8 @@ def sharded(*modules):
         fully_shard(module, mesh=init_device_mesh("cpu", (2,)))
 
 
-def fsdp(row):
+@each()
+def test_fsdp(row):
     model = Game(box=0.7)
     sharded(model)
     options = {key: value for key, value in options_for(row).items() if key != "box"}
@@ -143,7 +142,8 @@ def fsdp(row):
         model.pair(row, constraint=tm.L2Ball(1))
 
 
-def fsdp_gan(row):
+@each_kind(lambda row: row.has("sharding"))
+def test_fsdp_gan(row):
     generator, critic, real, noise = gan(False)
     sharded(generator, critic)
     game = row(generator.parameters(), critic.parameters())
@@ -154,7 +154,8 @@ def fsdp_gan(row):
     torch.testing.assert_close(weights(generator, critic), gan_alone(row, 1, False, False))
 
 
-def lightning(row):
+@each_kind()
+def test_lightning(row):
     from helpers.trainers import Module, fit
     from lightning.pytorch.strategies import DDPStrategy
 
@@ -169,7 +170,7 @@ def lightning(row):
     assert_ranks_agree(module.model.snapshot())
 
 
-def perturbations(_):
+def test_perturbations():
     """Examples change rank every epoch, batches are split unevenly, and the number of ranks changes on resume."""
     torch.manual_seed(0)
     images, labels = torch.rand(12, 4).double(), torch.randint(2, (12,))
@@ -194,7 +195,8 @@ def perturbations(_):
         assert_ranks_agree(found)
 
 
-def ddp_reducer(row):
+@each_kind()
+def test_ddp_reducer(row):
     """With closures that call backward, DDP averages its own parameters and the pair only the others."""
     from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
 
@@ -225,7 +227,8 @@ def ddp_reducer(row):
     assert extra.item() != 0
 
 
-def distributed_checkpoint(row):
+@each(lambda row: row.name != "CoinBetting-restarted")
+def test_distributed_checkpoint(row, tmp_path):
     """Through files, into a fresh pair that has no state yet."""
     import torch.distributed.checkpoint as dcp
     from torch.distributed.checkpoint.state_dict import (
@@ -251,7 +254,7 @@ def distributed_checkpoint(row):
         model, game, g = fresh()
         model.load_state_dict(first.state_dict())
         if not full:
-            dcp.save(state, checkpoint_id=(place := Path(sys.argv[1], f"{row.name}-{stop}")))
+            dcp.save(state, checkpoint_id=(place := tmp_path / str(stop)))
             dcp.load(state := get_optimizer_state_dict(model, game), checkpoint_id=place)
         set_optimizer_state_dict(model, game, state, options=options)
         for resumed, resumed_game, closure in ((model, game, g), (first, first_game, f)):
@@ -261,7 +264,8 @@ def distributed_checkpoint(row):
                 assert_same(weights(resumed), weights(whole))
 
 
-def fsdp1(row):
+@each_kind()
+def test_fsdp1(row):
     from torch.distributed.fsdp import FullyShardedDataParallel
 
     for original in (True, False):
@@ -271,7 +275,8 @@ def fsdp1(row):
             row(G.parameters(), D.parameters()).step(lambda: D(G(noise)).mean())
 
 
-def fsdp1_on_grad(row):
+@each(lambda row: row is TABLE[0])
+def test_fsdp1_on_grad(row):
     """An elementwise step on `.grad` needs no whole tensor."""
     from torch.distributed.fsdp import FullyShardedDataParallel
 
@@ -286,7 +291,8 @@ def fsdp1_on_grad(row):
         torch.testing.assert_close(model.snapshot(), alone(row, 2))
 
 
-def starts_apart(row):
+@each_kind()
+def test_starts_apart(row):
     model, game = played(row, 0)
     for param in model.parameters():
         param.data += dist.get_rank()
@@ -294,7 +300,8 @@ def starts_apart(row):
     torch.testing.assert_close(model.snapshot(), alone(row, 2))
 
 
-def without_a_closure(row):
+@each(lambda row: row.has("extrapolate") or played(row, 0)[1].simultaneous)
+def test_without_a_closure(row):
     model, game = played(row, 0)
     for half in (game.extrapolate, game.step)[not row.has("extrapolate") :] * 2:
         game.zero_grad()
@@ -303,7 +310,7 @@ def without_a_closure(row):
     torch.testing.assert_close(model.snapshot(), alone(row, 2))
 
 
-def uneven_attacks(_):
+def test_uneven_attacks():
     """One rank's batch is fooled at once, or it makes no attack at all."""
     torch.manual_seed(0)
     network, inputs = nn.Sequential(nn.Linear(4, 8), nn.BatchNorm1d(8), nn.Linear(8, 3)), torch.rand(8, 4)
@@ -326,7 +333,8 @@ def uneven_attacks(_):
         attack(network, inputs, labels)
 
 
-def fsdp_tensor_bounds(row):
+@each_kind(lambda row: row.has("sharding"))
+def test_fsdp_tensor_bounds(row):
     ends = []
     for shard in (True, False):
         G, D, _, noise = gan(False)
@@ -337,41 +345,3 @@ def fsdp_tensor_bounds(row):
         play(game, lambda: D(G(mine(noise))).mean(), 2)
         ends.append(weights(G, D))
     torch.testing.assert_close(*ends)
-
-
-SINGLE_LOOP = [row for row in TABLE if row.calls]
-CASES = {
-    f"{check.__name__}-{row.name}": partial(check, row)
-    for check, rows in [
-        (ddp, TABLE),
-        (ddp_unused_on_one_rank, TABLE),
-        (ddp_gan, SINGLE_LOOP),
-        (ddp_reducer, TABLE),
-        (starts_apart, TABLE),
-        (without_a_closure, [row for row in TABLE if row.has("extrapolate") or played(row, 0)[1].simultaneous]),
-        (distributed_checkpoint, [row for row in TABLE if row.name != "CoinBetting-restarted"]),
-        (fsdp_tensor_bounds, [row for row in TABLE if row.has("sharding")]),
-        (fsdp1, TABLE),
-        (fsdp1_on_grad, TABLE[:1]),
-        (fsdp, TABLE),
-        (fsdp_gan, [row for row in SINGLE_LOOP if row.has("sharding")]),
-        (perturbations, TABLE[:1]),
-        (uneven_attacks, TABLE[:1]),
-        (lightning, TABLE),
-    ]
-    for row in rows
-}
-
-if __name__ == "__main__":
-    torch.set_num_threads(1)
-    gc.freeze()  # as in conftest.py
-    folder, rank, outcomes = Path(sys.argv[1]), int(sys.argv[2]), {}
-    dist.init_process_group("gloo", (folder / "store").as_uri(), timedelta(seconds=60), 2, rank)
-    for name, case in CASES.items():
-        try:
-            case()
-            outcomes[name] = "passed"
-        except (Exception, pytest.fail.Exception):
-            outcomes[name] = traceback.format_exc()
-        (folder / f"{rank}.json").write_text(json.dumps(outcomes))
-    dist.destroy_process_group()

@@ -1,12 +1,12 @@
 """The command as a process: messages, sweeps, signals and several devices."""
 
-import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 import torch
 from helpers.forked import forked
+from helpers.processes import run_program
 from helpers.runs import EXPERIMENTS, run, summary
 from table import assert_same
 from torch_minimax.recipes import load_model
@@ -16,12 +16,8 @@ COMMAND = Path(sys.executable).with_name("torch-minimax")
 SHORT = ["model=small", "epochs=3", "baselines=[]"]
 
 
-def command(folder, *arguments):
-    return subprocess.run([COMMAND, *arguments], cwd=folder, capture_output=True, text=True, timeout=200)
-
-
 def test_help_lists_the_experiments(tmp_path):
-    lines = command(tmp_path, "--help").stdout.splitlines()
+    lines = run_program(COMMAND, "--help", cwd=tmp_path).splitlines()
     assert all(any(line.split()[:1] == [name] and len(line.split()) > 4 for line in lines) for name in EXPERIMENTS)
 
 
@@ -77,8 +73,7 @@ def test_a_killed_run_resumes_to_the_same_weights(tmp_path, death, epochs_kept):
 @pytest.mark.usefixtures("undrawn")
 def test_two_devices_then_a_resume_on_one(tmp_path):
     settings = ["model=small", "test_size=751", "single_loop.reset=0", "trainer.accelerator=cpu"]
-    done = command(tmp_path, "scale=smoke", "trainer.devices=2", *settings)
-    assert done.returncode == 0, done.stderr
+    run_program(COMMAND, "scale=smoke", "trainer.devices=2", *settings, cwd=tmp_path)
     (folder,) = tmp_path.glob("runs/*/*")
     images, labels = fashion_sample().test.sample(751)
     for method, row in summary(folder)["results"].items():
@@ -106,4 +101,4 @@ from torch_minimax.recipes.cli import main
 sys.argv = ["torch-minimax", "--cfg", "job"]
 main()
 """
-    assert "experiment: adversarial_training" in subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert "experiment: adversarial_training" in run_program(sys.executable, "-c", script)

@@ -1,10 +1,10 @@
 """Private torch names stay in one file, and still mean what that file takes them to."""
 
 import re
-import subprocess
 import sys
 
 import torch
+from helpers.processes import run_program
 from table import ROOT
 
 from torch_minimax.tensors import private
@@ -21,8 +21,9 @@ def test_the_import_survives_a_rename():
 import torch, torch.optim.optimizer as module
 del torch.autograd._get_sequence_nr, module._global_optimizer_pre_hooks, torch._foreach_copy_
 import torch_minimax
+print("imported")
 """
-    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+    assert run_program(sys.executable, "-c", script) == "imported\n"
 
 
 def test_clocks():
