@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ..tensors.transfer import constant_like
 from ..tensors.vector import Vector, wide_dtype
 
 Dim = int | Sequence[int] | None
@@ -98,4 +99,4 @@ def by_rows(function: Callable[[Tensor], Tensor], point: Tensor, dims: tuple[int
 
 def matched(value: float | Tensor, point: Tensor) -> Any:
     """A bound or centre on the device and in the dtype of ``point``."""
-    return value.to(point) if isinstance(value, Tensor) else value
+    return constant_like(value, point) if isinstance(value, Tensor) else value

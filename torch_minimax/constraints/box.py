@@ -42,7 +42,8 @@ class Box(Constraint):
     def for_shard_of(self, tensor: Any) -> Constraint:
         part = copy.copy(self)
         part.low, part.high = (
-            shard_like(bound, tensor) if isinstance(bound, Tensor) else bound for bound in (self.low, self.high)
+            shard_like(matched(bound, tensor), tensor) if isinstance(bound, Tensor) else bound
+            for bound in (self.low, self.high)
         )
         return part
 

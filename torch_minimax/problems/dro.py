@@ -7,6 +7,7 @@ from scipy.special import expit
 from torch import Tensor
 
 from ..constraints import Simplex
+from ..tensors.transfer import constant_like
 from .problem import Problem
 
 
@@ -15,7 +16,7 @@ def logistic_dro(features: Tensor, labels: Tensor, penalty: float = 1.0, ridge: 
 
     ``labels`` are ±1. The solution minimises the primal function, whose inner maximum is a root in one variable.
     """
-    signed = features.double() * labels.double().unsqueeze(1)
+    signed = features.detach().cpu().double() * labels.cpu().double().unsqueeze(1)
     rows, (n, d) = signed.numpy(), signed.shape
     weight = penalty * n
 
@@ -31,7 +32,7 @@ def logistic_dro(features: Tensor, labels: Tensor, penalty: float = 1.0, ridge: 
         return value, ridge * x - rows.T @ (y * expit(-rows @ x))
 
     def f(x: Tensor, y: Tensor) -> Tensor:
-        losses = -torch.nn.functional.logsigmoid(signed.to(x) @ x)
+        losses = -torch.nn.functional.logsigmoid(constant_like(signed, x) @ x)
         return y @ losses - weight / 2 * (y - 1 / n).square().sum() + ridge / 2 * (x @ x)
 
     rough = minimize(primal, np.zeros(d), jac=True, method="BFGS", options={"gtol": 1e-10}).x

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ..constants import Constants
 from ..constraints import Simplex
+from ..tensors.transfer import constant_like
 from .problem import Problem
 from .quadratics import normal
 
@@ -13,11 +14,11 @@ from .quadratics import normal
 def matrix_game(payoff: Tensor | int = 10, columns: int | None = None, *, seed: int = 0) -> Problem:
     """``xᵀAy`` over two simplices. ``payoff`` is A, or the number of rows of a Gaussian A."""
     generator = torch.Generator().manual_seed(seed)
-    A = payoff.double() if isinstance(payoff, Tensor) else normal(generator, payoff, columns or payoff)
+    A = payoff.detach().cpu().double() if isinstance(payoff, Tensor) else normal(generator, payoff, columns or payoff)
     x0, y0 = (normal(generator, n).softmax(dim=0) for n in A.shape)
     return Problem(
         f"matrix game({A.shape[0]} x {A.shape[1]})",
-        lambda x, y: x @ (A.to(y) @ y),
+        lambda x, y: x @ (constant_like(A, y) @ y),
         x0,
         y0,
         (_minimax_strategy(A), _minimax_strategy(-A.T)),

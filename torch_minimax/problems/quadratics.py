@@ -11,6 +11,7 @@ from torch import Tensor
 from ..constants import Constants, Moduli
 from ..constraints import Box
 from ..errors import count, number
+from ..tensors.transfer import constant_like
 from .problem import Problem
 
 
@@ -27,7 +28,7 @@ def from_matrices(name: str, P: Tensor, A: Tensor, Q: Tensor, p: Tensor, q: Tens
 
     def f(x: Tensor, y: Tensor) -> Tensor:
         z = torch.cat([x, y])
-        return z @ torch.addmv(linear.to(z), hessian.to(z), z, alpha=0.5)
+        return z @ torch.addmv(constant_like(linear, z), constant_like(hessian, z), z, alpha=0.5)
 
     def gap(x: Tensor, y: Tensor) -> float:
         grad = hessian @ torch.cat([x, y]).detach().to(hessian) + linear

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..constraints.box import Box
+from ..tensors.transfer import constant_like
 from .threat import rounded_inwards, widened
 
 #: A number, one for each channel, or a tensor that broadcasts to a batch.
@@ -89,4 +90,4 @@ def _fitted(name: str, value: Tensor, batch: Tensor) -> Tensor:
             f"{name} has shape {tuple(value.shape)}, which does not fit inputs of shape {tuple(batch.shape)}; "
             "a list goes with the second dimension, the channels"
         )
-    return shaped.to(batch.dtype).to(batch.device, non_blocking=True)
+    return constant_like(value, batch).view(shaped.shape)

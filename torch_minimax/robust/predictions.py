@@ -13,7 +13,6 @@ from torch.nn.functional import softplus
 #: What a model's outputs can be: one choice among classes, or a yes or no for each entry.
 OUTPUTS = ("logits", "probabilities", "binary_logits", "binary_probabilities")
 _IGNORED = -100
-_USUAL_IGNORE_LABELS = (-100, -1, 255)
 _TINY = 1e-30
 _RESHAPES = ("View", "Squeeze", "Unsqueeze", "Reshape", "Select", "Slice", "ToCopy", "Clone", "Permute", "Upsample")
 
@@ -174,13 +173,17 @@ def _is_multi_label(scores: Tensor, labels: Tensor) -> bool:
     )
 
 
+def _marked_ignored(labels: Tensor) -> Tensor:
+    return (labels == _IGNORED) | (labels == -1) | (labels == 255)
+
+
 def _yes_or_no(labels: Tensor) -> Tensor:
     labels = labels.float()
     if (labels == -1).any() and not (labels == 0).any():  # labels of ±1
         labels = labels.masked_fill(labels == -1, 0)
     if (labels == 255).any() and not (labels == 1).any():
         raise ValueError("a label of 255 may mean yes or ignored here; use 0 and 1, and -100 for ignored entries")
-    ignored = torch.isin(labels, labels.new_tensor(_USUAL_IGNORE_LABELS))
+    ignored = _marked_ignored(labels)
     if not _in_unit_range(labels.masked_fill(ignored, 0)):
         raise ValueError(f"each output is a yes or no, but the labels span [{labels.min():g}, {labels.max():g}]")
     return (labels > 0.5).long().masked_fill(ignored, _IGNORED)
@@ -199,7 +202,7 @@ def _classes(scores: Tensor, labels: Tensor) -> Tensor:
     if labels.is_floating_point() and (indices != labels.reshape(size, -1)).any():
         raise ValueError("labels must be whole numbers, or have one entry for each class")
     if (outside := (indices < 0) | (indices >= classes)).any():
-        if len(wrong := indices[outside & ~torch.isin(indices, indices.new_tensor(_USUAL_IGNORE_LABELS))]):
+        if len(wrong := indices[outside & ~_marked_ignored(indices)]):
             raise ValueError(f"label {wrong[0]} is out of range for {classes} classes; mark ignored ones with -100")
         if scores.ndim == 2 and (indices == -1).any():
             raise ValueError(f"label -1 is out of range for {classes} classes: number them from 0")
