@@ -42,12 +42,14 @@ class Snapshot:
         # Through `.data`, as BatchNorm writes them, so that a graph which holds them stays usable.
         Vector([tensor.data for tensor in self.tensors]).copy_(self.values)
 
-    def spoilt_since(self, earlier: Snapshot) -> bool:
-        """Whether a buffer that was finite is not any more. A mask may hold infinities for good."""
-        return any(
-            now is then and not new.is_meta and not new.isfinite().all() and old.isfinite().all()
-            for now, then, new, old in zip(self.tensors, earlier.tensors, self.values, earlier.values)
-        )
+    def mend_from(self, earlier: Snapshot) -> None:
+        """Take the earlier values if a buffer that was finite is not any more. A mask may hold infinities for good."""
+        before = dict(zip(earlier.slots, earlier.values))  # by slot, since moving a module replaces its buffers
+        both = [(new, before[slot]) for slot, new in zip(self.slots, self.values) if slot in before]
+        both = [(new, old) for new, old in both if new.shape == old.shape and not (new.is_meta or old.is_meta)]
+        if any(not new.isfinite().all() and old.isfinite().all() for new, old in both):
+            for new, old in both:
+                new.copy_(old)
 
 
 class ModuleBuffers:
@@ -85,9 +87,8 @@ class ModuleBuffers:
 
     def undo(self) -> None:
         if self._in_step:
-            # A forward pass made before the step may have done the damage already.
-            spoilt = self._at_start.spoilt_since(self._after_last_step)
-            (self._after_last_step if spoilt else self._at_start).put_back()
+            self._at_start.mend_from(self._after_last_step)  # a forward pass before the step may have done the damage
+            self._at_start.put_back()
         self._in_step = False
 
     def before_pass(self) -> Snapshot:
