@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import Any
 
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
 from ..players import Player
-from ..tensors.private import confirm_retainable, graph_clock, is_spent, made_at, writes_to
+from ..tensors.private import backward_clock, confirm_retainable, graph_clock, is_spent, made_at, writes_to
 
 
 class StaleGraphError(RuntimeError):
@@ -134,11 +135,14 @@ class GraphWatch:
                     (made, leaf.variable, node) for leaf, _ in node.next_functions if hasattr(leaf, "variable")
                 ]
 
-        def read_before(player: Player, time: int) -> Any:
+        def read_before(player: Player, time: int) -> list[tuple[int, Tensor, Any]]:
             params = set(player.params if old_readers else ())
-            return next((node for made, leaf, node in old_readers if made < time and leaf in params), None)
+            return [(made, leaf, node) for made, leaf, node in old_readers if made < time and leaf in params]
 
-        for player, time in self._moved_at.items():
-            if not self.blind and (node := read_before(player, time)) is not None:
-                raise StaleGraphError.of(player, node)
-        return any(read_before(player, self._opened_at) is not None for player in later)
+        # A gradient penalty's nodes are made by the device's own thread, so their numbers say nothing of their age.
+        foreign_below = cache(backward_clock)
+        for player, time in () if self.blind else self._moved_at.items():
+            for made, leaf, node in read_before(player, time):
+                if made >= foreign_below(leaf.device):
+                    raise StaleGraphError.of(player, node)
+        return any(read_before(player, self._opened_at) for player in later)

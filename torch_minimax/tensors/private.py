@@ -7,6 +7,7 @@ tests/tensors/test_private.py fails on such a rename.
 from __future__ import annotations
 
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -41,6 +42,17 @@ def writes_to(tensors: Iterable[Tensor]) -> int:
 def graph_clock() -> int:
     """The number that this thread's next autograd node will get."""
     return torch.autograd._get_sequence_nr()
+
+
+def backward_clock(device: torch.device) -> int:
+    """The :func:`graph_clock` of the thread that runs the device's backward passes, or 0 if that is this one."""
+    caller, readings = threading.get_ident(), []
+    with torch.enable_grad(), torch.autograd.set_multithreading_enabled(True):
+        leaf = torch.zeros((), device=device, requires_grad=True)
+        probe = leaf.clone()
+        probe.register_hook(lambda _: readings.append(0 if threading.get_ident() == caller else graph_clock()))
+        torch.autograd.grad(probe, leaf)
+    return readings[0]
 
 
 def made_at(node: Any) -> int:
