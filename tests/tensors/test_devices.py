@@ -1,4 +1,4 @@
-"""What only other devices exercise, checked by value on the CPU."""
+"""What the simulated device cannot show, checked by value on the CPU."""
 
 import math
 from functools import partial
@@ -13,19 +13,8 @@ from torch_minimax.tensors import screening, vector
 from torch_minimax.tensors.vector import Vector
 
 
-@pytest.fixture
-def elsewhere(monkeypatch):
-    """Take the branches for devices other than the CPU."""
-
-    def switch():
-        monkeypatch.setattr(Vector, "_on_cpu", lambda self: False)
-        monkeypatch.setattr(screening, "_sums_are_cheap", lambda tensor: False)
-
-    return switch
-
-
-def test_vector_arithmetic(elsewhere):
-    elsewhere()
+def test_vector_arithmetic_by_the_kernels_for_devices(monkeypatch):
+    monkeypatch.setattr(Vector, "_on_cpu", lambda self: False)
     a, b = (Vector([torch.randn(shape).double() for shape in ((2, 3), (), (4,))]) for _ in "ab")
     flat_a, flat_b, close = a.flatten(), b.flatten(), torch.testing.assert_close
     close(a.dot(b), flat_a @ flat_b)
@@ -35,19 +24,12 @@ def test_vector_arithmetic(elsewhere):
 
 @pytest.mark.parametrize("value", [1.0, 3e38, math.nan, math.inf, -math.inf])
 @pytest.mark.parametrize("sparse", [False, True])
-def test_the_finite_check(value, sparse, elsewhere):
+@pytest.mark.parametrize("on_cpu", [True, False])
+def test_the_finite_check(value, sparse, on_cpu, monkeypatch):
     last = torch.tensor([1, value, value])
     tensors = [torch.ones(2).half(), last.to_sparse() if sparse else last]
+    monkeypatch.setattr(torch.Tensor, "is_cpu", on_cpu, raising=False)
     assert screening.all_finite(tensors) == math.isfinite(value)
-    elsewhere()
-    assert screening.all_finite(tensors) == math.isfinite(value)
-
-
-@each()
-def test_same_iterates(row, elsewhere):
-    expected = played(row, 3, box=0.7)[0].snapshot()
-    elsewhere()
-    torch.testing.assert_close(played(row, 3, box=0.7)[0].snapshot(), expected)
 
 
 class OneDtypeACopy(TorchDispatchMode):

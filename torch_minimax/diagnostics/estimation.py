@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Iterable
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..constants import Constants
 from ..errors import count, number
+from ..tensors.precision import full_precision
 from ..tensors.vector import Vector
 
 
@@ -25,6 +28,7 @@ def estimate_constants(
     They are exact for a quadratic whose players have at most ``iterations`` entries. For larger players
     the L's approach from below and the μ's from above, slowly if the game is ill-conditioned; for other
     games they hold near this point only. It keeps ``iterations`` copies of a player while it runs.
+    Autocast and TF32 are off meanwhile.
 
     Args:
         closure: returns the scalar f(x, y), which must be twice differentiable.
@@ -37,7 +41,7 @@ def estimate_constants(
     """
     iterations, margin = count("iterations", iterations), number("margin", margin, high=1)
     x, y = (_trainable(name, tensors) for name, tensors in (("primal", primal), ("dual", dual)))
-    with torch.enable_grad():
+    with torch.enable_grad(), full_precision():
         value = closure()
         if not isinstance(value, Tensor) or value.numel() != 1:
             raise ValueError("the closure must return the scalar objective f(x, y)")
@@ -45,11 +49,14 @@ def estimate_constants(
         gx, gy = grads[: len(x)], grads[len(x) :]
 
         def hessian(of: Iterable[Tensor], along: Vector, by: Vector, direction: Tensor) -> Tensor:
-            slope = sum((grad * piece).sum() for grad, piece in zip(of, along.unflatten(direction)))
+            terms = ((grad * piece.to(grad.device)).sum() for grad, piece in zip(of, along.unflatten(direction)))
+            slope = sum(term.to(direction.device) for term in terms)
             if not (isinstance(slope, Tensor) and slope.requires_grad):
                 return torch.zeros_like(by.flatten())
             return Vector(torch.autograd.grad(slope, by, retain_graph=True, materialize_grads=True)).flatten()
 
+        both = Vector(x + y)
+        _warn_if_rounded(partial(hessian, grads, both, both), both)
         convex = _extreme_eigenvalues(lambda v: hessian(gx, x, x, v), x, iterations)
         concave = _extreme_eigenvalues(lambda v: -hessian(gy, y, y, v), y, iterations)
         coupling = _extreme_eigenvalues(lambda v: hessian(gy, y, x, hessian(gx, x, y, v)), x, iterations)[1]
@@ -66,10 +73,25 @@ def _trainable(name: str, tensors: Tensor | Iterable[Tensor]) -> Vector:
     return found
 
 
+def _random_like(flat: Tensor) -> Tensor:
+    return torch.randn(flat.shape, generator=torch.Generator().manual_seed(0), dtype=flat.dtype).to(flat.device)
+
+
+def _warn_if_rounded(product: Callable[[Tensor], Tensor], space: Vector) -> None:
+    """Products with a Hessian are linear, but for their rounding."""
+    image = product(vector := _random_like(space.flatten()))
+    if (error := float((product(0.7 * vector) / 0.7 - image).norm() / image.norm())) > 3e-5:
+        warnings.warn(
+            f"the objective's second derivatives have rounding errors of {error:.0e}, so a constant that is small "
+            "beside the others may be wrong, even in sign. Take autocast and half precision out of the closure",
+            stacklevel=3,
+        )
+
+
 def _extreme_eigenvalues(product: Callable[[Tensor], Tensor], space: Vector, iterations: int) -> tuple[float, float]:
     like = space.flatten()
     rounding = 30 * torch.finfo(like.dtype).eps
-    vector = torch.randn(like.shape, generator=torch.Generator().manual_seed(0), dtype=like.dtype).to(like.device)
+    vector = _random_like(like)
     basis = like.new_zeros(min(iterations, len(like)), len(like))
     projected = torch.zeros(len(basis), len(basis), dtype=torch.float64)
     for size in range(1, len(basis) + 1):

@@ -18,6 +18,7 @@ from ..flat.game import PairGame, Point, length
 from ..flat.pair import State
 from ..pair import Closure, Oracle, Pair
 from ..pair.graphs import GraphWatch
+from ..tensors.precision import autocast_switched
 from ..tensors.ranks import mean_over_ranks
 
 
@@ -43,10 +44,11 @@ def inspecting(pair: Pair, closure: Closure) -> Iterator[PairGame]:
     pair.clip_gradients()
     pair.dense, graphs, pair.graphs = True, pair.graphs, GraphWatch()
     pair.graphs.open(pair.players)
-    with torch.no_grad():
+    oracle = Oracle(pair, (closure,), None)
+    with torch.no_grad(), autocast_switched(oracle.autocasting, False):
         marks = [player.module_buffers.snapshot() for player in pair.players]
         try:
-            yield PairGame(Oracle(pair, (closure,), None))
+            yield PairGame(oracle)
         finally:
             for param, value, grad in zip(params, values, grads):
                 param.copy_(value).grad = grad
@@ -107,12 +109,13 @@ def moreau_gradient_norm(game: Pair, closure: Closure, L: float, tol: float = 1e
 def _loss(flat: PairGame, closure: Closure, point: Point, side: int) -> float:
     """What ``side`` minimises: its share of the objective plus its penalties."""
     flat.load(point)
-    with torch.enable_grad():
+    oracle = flat.oracle
+    with torch.enable_grad(), autocast_switched(oracle.autocasting, True):
         output: Any = closure()
-    flat.oracle.pair.clear_grads()  # it may have called backward
+    oracle.pair.clear_grads()  # it may have called backward
     value = output[side] if isinstance(output, (tuple, list)) else -output if side else output
-    ranks = flat.oracle.group
-    total = float(value.detach() if ranks is None else mean_over_ranks([value.detach()], ranks)[0])
+    value = value.detach()
+    total = float(value if oracle.group is None else mean_over_ranks([value], oracle.group, oracle.device)[0])
     for group, params, _ in flat.players[side].parts(flat.players[side].params):
         if isinstance(group["constraint"], Penalty):
             total += sum(float(group["constraint"].value(param)) for param in params)

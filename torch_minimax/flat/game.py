@@ -123,10 +123,11 @@ class FlatGame:
 
 
 class PairGame(FlatGame):
-    """The game that a pair's parameters and closure define, during one step."""
+    """The game that a pair's parameters and closure define, during one step. Its points are on the primal's device."""
 
     def __init__(self, oracle: Oracle, moduli: Moduli = UNKNOWN) -> None:
         self.oracle, self.players, self.moduli = oracle, oracle.pair.players, moduli
+        self.device = oracle.pair.primal.memory_device
         self._has_prox = [player.constrained for player in self.players]
         self.constrained = any(self._has_prox)
         self.precision = max((torch.finfo(p.dtype).eps for pl in self.players for p in pl.params), default=0.0)
@@ -142,20 +143,25 @@ class PairGame(FlatGame):
     def _field(self, point: Point) -> Point:
         self.load(point)
         primal, dual = self.oracle.both()
-        return Point(primal.flatten(), dual.flatten().neg_())
+        return Point(primal.flatten(self.device), dual.flatten(self.device).neg_())
 
     def _gradient(self, point: Point, side: int) -> Tensor:
         self.load(point)
-        flat = self.oracle.of(self.players[side]).flatten()
+        flat = self.oracle.of(self.players[side]).flatten(self.device)
         return flat.neg_() if side else flat
 
     def prox(self, vector: Tensor, side: int, step: float) -> Tensor:
         if not self._has_prox[side]:
             return vector
         player, result = self.players[side], vector.clone()
-        for group, _, views in player.parts(player.params.unflatten(result)):
-            if group["constraint"] is not None:
+        for group, params, views in player.parts(player.params.unflatten(result)):
+            if group["constraint"] is None:
+                continue
+            if all(param.device == self.device for param in params):
                 apply_prox(group, views, step)
+            else:  # a projection function may hold tensors on the parameters' device
+                apply_prox(group, moved := [view.to(param.device) for view, param in zip(views, params)], step)
+                views.copy_(moved)
         return result
 
     def independent(self, vector: Tensor, side: int) -> Tensor:
@@ -168,7 +174,7 @@ class PairGame(FlatGame):
         return result
 
     def read(self) -> Point:
-        return Point(*(player.params.flatten() for player in self.players))
+        return Point(*(player.params.flatten(self.device) for player in self.players))
 
     def write(self, point: Point) -> None:
         self.load(Point(self.prox(point.x, 0, 0.0), self.prox(point.y, 1, 0.0)))

@@ -11,6 +11,7 @@ import torch
 from ..errors import NonFiniteError, UnsupportedError
 from ..players import Player
 from ..players.layout import is_probe, lay_out_state
+from ..tensors.precision import autocast_switched
 from ..tensors.private import mark_stepped
 from ..tensors.screening import update_scale
 from .core import TwoPlayers
@@ -141,7 +142,7 @@ class Pair(TwoPlayers):
         """Take the step whole, or undo it."""
         moving = list(oracle.closures) if isinstance(oracle.closures, dict) else self.players
         self.skipped = overflowed = False
-        with torch.no_grad():
+        with torch.no_grad(), autocast_switched(oracle.autocasting, False):
             try:
                 if not oracle.resumed:
                     self._begin(oracle, moving)
@@ -173,13 +174,13 @@ class Pair(TwoPlayers):
         if self.skipped and not overflowed:
             warnings.warn("a closure returned None and left no gradient, so its step is skipped", stacklevel=4)
         elif oracle.scaler is not None:
-            update_scale(oracle.scaler, overflowed, self.primal.memory_device)
+            update_scale(oracle.scaler, overflowed, self.main_device)
         return oracle.value
 
     def _begin(self, oracle: Oracle, moving: Sequence[Player]) -> None:
         self.support.vet_step(self, bool(oracle.closures))
         if oracle.group is not None:
-            self.replicas.align(self.players, oracle.group)
+            self.replicas.align(self.players, oracle.group, oracle.device)
         for player in self.players:
             player.toggled = isinstance(oracle.closures, dict) or (player.minimizes_grad and not oracle.closures)
             if player in moving:

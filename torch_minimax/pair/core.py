@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, TypedDict
 
+import torch
 from torch import Tensor, nn
 from typing_extensions import Self, Unpack
 
@@ -219,6 +220,12 @@ class TwoPlayers(Checkpointed):
     def steps(self) -> int:
         """Steps completed so far, but for those that the dual took alone."""
         return self.primal.memory["steps"]
+
+    @property
+    def main_device(self) -> torch.device:
+        """The players' first device that is not the CPU, if any. Collectives and a loss scale work there."""
+        devices = (param.device for group in self.param_groups for param in group["params"])
+        return next((device for device in devices if device.type != "cpu"), torch.device("cpu"))
 
     @property
     def sharded(self) -> bool:

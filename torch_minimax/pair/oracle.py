@@ -11,8 +11,9 @@ from torch import Tensor
 from ..errors import NonFiniteError, UnsupportedError
 from ..players import Player
 from ..players.module_buffers import Snapshot
-from ..tensors.ranks import mean_gradient, mean_over_ranks, process_group, true_on_all_ranks
-from ..tensors.screening import clipped, gradient_norm
+from ..tensors.precision import autocasting
+from ..tensors.ranks import mean_gradient, mean_over_ranks, process_group
+from ..tensors.screening import all_finite, clipped, gradient_norm
 from ..tensors.vector import Gradient, Vector
 from .core import TwoPlayers
 from .passes import Closure, Pass, Passes
@@ -40,6 +41,8 @@ class Oracle:
         self, pair: TwoPlayers, closures: Sequence[Closure] | Mapping[Player, Sequence[Closure]], scaler: Any
     ) -> None:
         self.pair, self.group = pair, process_group(pair.distributed)
+        #: Where ranks meet, if there are any.
+        self.device = None if self.group is None else pair.main_device
         #: What the closure first returned, detached; the primal's, if each player has its own.
         self.value: Tensor | None = None
         #: Each player's latest loss at a real iterate, by role.
@@ -59,7 +62,9 @@ class Oracle:
             one_pass = sum(map(len, closures.values())) == 1
         else:
             one_pass = len(closures) == 1 and (self.pair.simultaneous or self.resumed)
-        self._passes = Passes(self.pair, scaler, self.group, one_pass)
+        #: The device types under autocast, which is meant for the closures and not for the method's own arithmetic.
+        self.autocasting = autocasting()
+        self._passes = Passes(self.pair, scaler, self.group, one_pass, self.autocasting)
 
     def primal(self) -> Gradient:
         return self._evaluate((self.pair.primal,))[0]
@@ -113,7 +118,7 @@ class Oracle:
         finally:
             self._erase_marks()
         if found.values and (real or self.value is None):
-            values = found.values if self.group is None else mean_over_ranks(found.values, self.group)
+            values = found.values if self.group is None else mean_over_ranks(found.values, self.group, self.device)
             self._record(values, players, owner, real)
         return self._screened(found, players)
 
@@ -162,26 +167,31 @@ class Oracle:
                     self.losses[player.role] = values[0] if player.sign < 0 else (values[1:] or [-values[0]])[0]
 
     def _screened(self, found: Pass, players: Sequence[Player]) -> list[Gradient]:
-        gradients = []
-        for player, gradient in zip(players, found.gradients):
+        gradients = list(found.gradients)
+        for side, player in enumerate(players):
             if self.group is not None and not player.local:
-                gradient = mean_gradient(gradient, player.params, self.group, found.averaged)
-            player.warn_if_idle(gradient, _likely_cause(player, len(found.values)))
-            gradient = self._checked_and_clipped(player, gradient)
+                gradients[side] = mean_gradient(gradients[side], player.params, self.group, found.averaged, self.device)
+            player.warn_if_idle(gradients[side], _likely_cause(player, len(found.values)))
+        if self.pair.check_finite or self.scaler is not None:
+            self._require_finite(players, gradients)
+        for side, player in enumerate(players):
+            gradients[side] = self._prepared(player, gradients[side])
             if found.borrowed:
-                gradient = player.detach_from_grad(gradient)
-                self._borrowed.append(weakref.ref(gradient))
-            gradients.append(gradient)
+                gradients[side] = player.detach_from_grad(gradients[side])
+                self._borrowed.append(weakref.ref(gradients[side]))
         return gradients
 
-    def _checked_and_clipped(self, player: Player, gradient: Gradient) -> Gradient:
+    def _require_finite(self, players: Sequence[Player], gradients: list[Gradient]) -> None:
+        """All players of a pass are checked together, so that the host waits once."""
         pair = self.pair
-        if pair.check_finite or self.scaler is not None:
-            finite = player.is_finite(gradient)
-            if self.group is not None and pair.sharded:
-                finite = true_on_all_ranks(finite, player.memory_device, self.group)
-            if not finite:
-                raise NonFiniteError(player.role, pair.primal.with_unknown_buffers() + pair.dual.with_unknown_buffers())
+        # Averaged gradients are the same on all ranks, and the others need a vote.
+        voters = self.group if pair.sharded or players[-1].local else None
+        if not all_finite([grad for gradient in gradients for grad in gradient.used()], voters, self.device):
+            culprit = players[-1] if all_finite(gradients[0].used(), voters, self.device) else players[0]
+            raise NonFiniteError(culprit.role, pair.primal.with_unknown_buffers() + pair.dual.with_unknown_buffers())
+
+    def _prepared(self, player: Player, gradient: Gradient) -> Gradient:
+        pair = self.pair
         if pair.grad_norms is not None and player.role not in pair.grad_norms:
             pair.grad_norms[player.role] = gradient_norm(gradient)
         if (pair.max_grad_norm is not None or pair.max_grad_value is not None) and not player.local:

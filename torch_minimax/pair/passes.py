@@ -12,8 +12,10 @@ from torch import Tensor
 
 from ..errors import UnsupportedError
 from ..players import Player
+from ..tensors.precision import autocast_switched
 from ..tensors.private import is_unscaled, retainable_graphs
 from ..tensors.ranks import reshard
+from ..tensors.screening import unscaled
 from ..tensors.vector import Gradient
 from .core import TwoPlayers
 from .graphs import StaleGraphError, awaits_backward, nodes_under
@@ -37,9 +39,11 @@ class Pass(NamedTuple):
 class Passes:
     """Runs the closures of one step. ``one_pass`` says that it needs just one, at the point where it began."""
 
-    def __init__(self, pair: TwoPlayers, scaler: Any, group: Any, one_pass: bool) -> None:
+    def __init__(
+        self, pair: TwoPlayers, scaler: Any, group: Any, one_pass: bool, autocasting: Sequence[str] = ()
+    ) -> None:
         self.pair, self.scaler, self.group, self.one_pass = pair, scaler, group, one_pass
-        self._first = True
+        self.autocasting, self._first = autocasting, True
 
     def run(self, closure: Closure, players: Sequence[Player], own: bool, later: Sequence[Player]) -> Pass | None:
         """None if the closure gave nothing.
@@ -64,7 +68,7 @@ class Passes:
     def _uses_again(self, closure: Closure, node: Any) -> bool:
         """A node from a worker thread looks old too, but each call makes it anew."""
         try:
-            with torch.enable_grad():
+            with torch.enable_grad(), autocast_switched(self.autocasting, True):
                 output = closure()
         except Exception:  # whatever it is, the first error says more
             return True
@@ -103,9 +107,9 @@ class Passes:
 
     def read(self, players: Sequence[Player], own: bool, unscaled_before: Sequence[Player], take: bool) -> Pass:
         """The pass that the user made, from ``.grad``. ``take`` leaves that empty."""
-        unscaled = [player for player in self._unscaled(players) if player not in unscaled_before]
+        divided = [player for player in self._unscaled(players) if player not in unscaled_before]
         gradients = [player.read_grad(own or player.minimizes_grad) for player in players]
-        gradients = [found if player in unscaled else self._divided(found) for player, found in zip(players, gradients)]
+        gradients = [found if player in divided else self._divided(found) for player, found in zip(players, gradients)]
         averaged = set() if self.group is None else self.pair.replicas.averaged_by_ddp(self.pair.players, self.group)
         if take:
             self.pair.clear_grads()
@@ -117,9 +121,7 @@ class Passes:
         return [p for p in players if is_unscaled(self.scaler, p) or is_unscaled(self.scaler, self.pair)]
 
     def _divided(self, gradient: Gradient) -> Gradient:
-        if self.scaler is None:
-            return gradient
-        return gradient.with_used(gradient.used().times(1 / self.scaler.get_scale()))
+        return gradient if self.scaler is None else unscaled(gradient, self.scaler, self.pair.main_device)
 
     def _call(self, closure: Closure, may_return_two: bool) -> tuple[Any, bool]:
         """The closure's output, and whether the gradient is in ``.grad``."""
@@ -149,8 +151,9 @@ class Passes:
         graphs = self.pair.graphs
         # On a GPU, a gradient penalty's nodes would otherwise be made by another thread, on another clock.
         one_clock = torch.autograd.set_multithreading_enabled(False)
+        retainable = retainable_graphs() if may_return_two and graphs.two_losses else nullcontext()
         try:
-            with one_clock, retainable_graphs() if may_return_two and graphs.two_losses else nullcontext():
+            with one_clock, retainable, autocast_switched(self.autocasting, True):
                 return closure()
         except RuntimeError as error:
             if "modified by an inplace operation" in str(error) and (player := graphs.suspect()):
@@ -179,12 +182,9 @@ class Passes:
         return [Gradient.of(grads[: len(x)]), Gradient.of(grads[len(x) :])]
 
     def _grad(self, loss: Tensor, params: list[Tensor], retain: bool) -> Sequence[Tensor | None]:
-        pair, device = self.pair, loss.device.type
+        pair = self.pair
         if not (params and loss.requires_grad):
             return [None] * len(params)
-        if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
-            with torch.autocast(device, enabled=False):
-                return self._grad(loss, params, retain)
         if self.scaler is not None:
             loss = self.scaler.scale(loss)
         if pair.sharded:

@@ -37,13 +37,13 @@ class Replicas:
     def __reduce__(self) -> Any:
         return Replicas, ()
 
-    def align(self, players: Sequence[Player], group: Any) -> None:
+    def align(self, players: Sequence[Player], group: Any, device: torch.device | None = None) -> None:
         """Give each parameter the first rank's value before its first step, as DDP does for its own."""
         params = [p for player in players if not player.local for each in player.param_groups for p in each["params"]]
         if len(params) > len(self._aligned):
             for param in params:
                 if param not in self._aligned and not (is_sharded(param) or is_flattened(param)):
-                    value = param.detach().clone(memory_format=torch.contiguous_format)
+                    value = param.detach().to(device, copy=True).contiguous()
                     dist.broadcast(value, group=group, group_src=0)
                     param.data.copy_(value)  # through `.data`, so that a forward pass made before stays usable
             self._aligned = set(params)

@@ -27,6 +27,8 @@ class CoinBettingPlayer(Player):
     The arguments are described in :class:`torch_minimax.CoinBetting`.
     """
 
+    _exceeded: Tensor | None = None
+
     def __init__(
         self,
         params: Params,
@@ -127,11 +129,16 @@ class CoinBettingPlayer(Player):
             store["largest"] = size.clamp(min=store["largest"] if "largest" in store else torch.finfo(size.dtype).tiny)
             return store["largest"]
         bound = slack * self.grad_bound
-        # The comparison syncs with the device, which check_finite=False promises not to do.
-        if self.check_finite and not self._warned and size > bound * (1 + 1e-6):
+        if self.check_finite and not self._warned:
+            self._watch_bound(size > bound * (1 + 1e-6))
+        return size.clamp(min=bound)
+
+    def _watch_bound(self, exceeded: Tensor) -> None:
+        self._exceeded = exceeded if self._exceeded is None else exceeded | self._exceeded.to(exceeded.device)
+        # Reading it waits for the device.
+        if (exceeded.is_cpu or self.memory["steps"] % 64 == 0) and self._exceeded:
             self._warned = True
             warnings.warn(f"a {self.role} gradient exceeded grad_bound={self.grad_bound:g}; clipping", stacklevel=2)
-        return size.clamp(min=bound)
 
     def _restart(self) -> None:
         self.params.copy_(self.buffer("average"))

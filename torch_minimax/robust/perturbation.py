@@ -12,8 +12,9 @@ from torch import Tensor
 from ..errors import NonFiniteError, UnsupportedError, count, number
 from ..players.player import Player
 from ..tensors.private import steps_on_overflow
-from ..tensors.ranks import gather_rows, process_group, true_on_all_ranks
+from ..tensors.ranks import gather_rows, process_group
 from ..tensors.screening import all_finite
+from ..tensors.transfer import sent
 from ..tensors.vector import Gradient, Vector
 from .augmentation import Draw, Transform, draw_for
 from .normalisation import Normalisation, PerChannel
@@ -131,12 +132,9 @@ class PerturbationPlayer(Player):
                 f"got {rows.dtype} indices of shape {tuple(rows.shape)} and inputs of shape {tuple(inputs.shape)}"
             )
         rows = rows.long()
-        # Checked where they are: a loader's indices are on the host, and then nothing waits for the device.
-        if self.check_finite and ((rows < 0) | (rows >= len(self.table))).any():
-            raise IndexError(f"indices must be in [0, {len(self.table)}), got {rows.min()} to {rows.max()}")
-        if self.check_finite and self._revisits is not None and not inputs.is_meta:
-            self._revisits.see(rows, inputs)
-        rows = rows.to(self.table.device, non_blocking=not self.table.is_cpu)
+        if self.check_finite and not inputs.is_meta:
+            self._check_rows(rows.cpu(), inputs)  # a loader's indices are there already, and then nothing waits
+        rows = sent(rows, self.table.device)
         if self.check_finite and not all_finite([batch.grad for batch in self._visits if batch.grad is not None]):
             self._close()  # the user's loop skipped their step
         draw = None if self.augment is None else draw_for(inputs, self.augment)
@@ -146,7 +144,8 @@ class PerturbationPlayer(Player):
             draw.require_usable(self.normalisation.pixels(inputs))
             self._vetted = draw.transform
         around = Neighbourhood(self.normalisation.pixels(inputs.detach()), self.epsilon, self.norm, self.pixels)
-        points = around.project_(around.clean + self.table.index_select(0, rows).to(around.clean))
+        kept = sent(self.table.index_select(0, rows), inputs.device)
+        points = around.project_(around.clean + kept.to(around.clean.dtype))
         if self.reset:
             stale = torch.rand(len(rows), *[1] * (inputs.ndim - 1), device=inputs.device) < self.reset
             points = torch.where(stale, around.sample(), points)
@@ -154,6 +153,12 @@ class PerturbationPlayer(Player):
         self._visits[perturbed := self._as_handed_out(visit)] = visit
         self.param_groups[0]["params"].append(perturbed.requires_grad_())
         return perturbed
+
+    def _check_rows(self, rows: Tensor, inputs: Tensor) -> None:
+        if ((rows < 0) | (rows >= len(self.table))).any():
+            raise IndexError(f"indices must be in [0, {len(self.table)}), got {rows.min()} to {rows.max()}")
+        if self._revisits is not None:
+            self._revisits.see(rows, inputs)
 
     def clean(self, perturbed: Tensor) -> Tensor:
         """What :meth:`visit` would have returned with no perturbation: the same inputs, augmented in the same way."""
@@ -190,8 +195,7 @@ class PerturbationPlayer(Player):
             raise RuntimeError("no batch is open: call visit(indices, inputs) before each step")
 
     def is_finite(self, gradient: Gradient) -> bool:
-        finite, group = super().is_finite(gradient), process_group(self.distributed)
-        return finite if group is None else true_on_all_ranks(finite, self.params[0].device, group)
+        return all_finite(gradient.used(), process_group(self.distributed), self.params[0].device)
 
     def descend(self, gradient: Vector, scale: float = 1.0) -> None:
         for group, params, grads in self.parts(gradient):
@@ -209,7 +213,7 @@ class PerturbationPlayer(Player):
         changes = torch.cat([visit.points - visit.around.clean for visit in self._visits.values()]).to(self.table.dtype)
         group = process_group(self.distributed)
         for rows, values in [(indices, changes)] if group is None else gather_rows(indices, changes, group):
-            self.table.index_copy_(0, rows.to(self.table.device), values.to(self.table.device))
+            self.table.index_copy_(0, sent(rows, self.table.device), sent(values, self.table.device))
         self._close()
         super().finish()
 

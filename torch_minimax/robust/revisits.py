@@ -26,7 +26,7 @@ class RevisitWatch:
                         f"visit got other pixels for example {row} than before, so its kept perturbation does not fit. "
                         "Give it unaugmented inputs with their indices in the data set, and move random crops and "
                         "flips from the loader to PerturbationPlayer(augment=...)",
-                        stacklevel=4,
+                        stacklevel=5,
                     )
 
 

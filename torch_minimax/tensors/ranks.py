@@ -16,6 +16,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .private import fully_sharded_modules, is_flattened
+from .transfer import sent
 from .vector import Gradient, Vector
 
 _AVAILABLE = dist.is_available()
@@ -62,22 +63,31 @@ def reshard() -> None:
         module.reshard()
 
 
-def mean_over_ranks(tensors: list[Tensor], group: Any) -> list[Tensor]:
-    """New tensors with the mean over ranks, using one all-reduce per device and dtype."""
+def mean_over_ranks(tensors: list[Tensor], group: Any, device: torch.device | None = None) -> list[Tensor]:
+    """New tensors with the mean over ranks, using one all-reduce per device and dtype.
+
+    NCCL takes no tensor from the host, so all go by way of ``device``.
+    """
     buckets = defaultdict(list)
     for position, tensor in enumerate(tensors):
         buckets[tensor.device, tensor.dtype].append(position)
     means = list(tensors)
-    for (_, dtype), positions in buckets.items():
+    for (home, dtype), positions in buckets.items():
         bucket = Vector([tensors[i].to_dense() for i in positions])
-        flat = bucket.flatten().div_(dist.get_world_size(group))
+        flat = sent(bucket.flatten(), device or home).div_(dist.get_world_size(group))
         dist.all_reduce(flat, group=group)
-        for position, mean in zip(positions, bucket.unflatten(flat.to(dtype))):
+        for position, mean in zip(positions, bucket.unflatten(flat.to(home, dtype))):
             means[position] = mean
     return means
 
 
-def mean_gradient(gradient: Gradient, params: Vector, group: Any, averaged: Collection[Tensor] = ()) -> Gradient:
+def mean_gradient(
+    gradient: Gradient,
+    params: Vector,
+    group: Any,
+    averaged: Collection[Tensor] = (),
+    device: torch.device | None = None,
+) -> Gradient:
     """Average a gradient over ranks, but for the parameters in ``averaged``.
 
     A parameter stays unused only if no rank used it.
@@ -92,17 +102,18 @@ def mean_gradient(gradient: Gradient, params: Vector, group: Any, averaged: Coll
     usage = params[shared[0]].new_ones(len(shared))
     for slot, position in enumerate(shared):
         if position in gradient.unused:
-            usage[slot] = 0
-    *means, usage = mean_over_ranks([*(dense[i] for i in shared), usage], group)
+            usage[slot].zero_()
+    *means, usage = mean_over_ranks([*(dense[i] for i in shared), usage], group, device)
+    used = usage.tolist() if gradient.unused else [True] * len(shared)
     result: list[Tensor | None] = list(gradient)
-    for slot, position in enumerate(shared):
-        if position not in gradient.unused or usage[slot] > 0:
-            result[position] = means[slot]
+    for position, mean, by_some_rank in zip(shared, means, used):
+        if by_some_rank:
+            result[position] = mean
     return Gradient.of(result)
 
 
-def true_on_all_ranks(verdict: bool, device: torch.device, group: Any) -> bool:
-    vote = torch.tensor(int(verdict), device=device)
+def true_on_all_ranks(verdict: bool, device: torch.device | None, group: Any) -> bool:
+    vote = torch.full((), int(verdict), device=device)
     dist.all_reduce(vote, op=dist.ReduceOp.MIN, group=group)
     return bool(vote)
 
@@ -115,10 +126,10 @@ def gather_rows(indices: Tensor, rows: Tensor, group: Any) -> list[tuple[Tensor,
         dist.all_gather(parts, tensor, group=group)
         return parts
 
-    lengths = torch.cat(gather(torch.tensor([len(indices)], device=rows.device))).tolist()
+    lengths = torch.cat(gather(torch.full((1,), len(indices), device=rows.device))).tolist()
 
     def padded(tensor: Tensor) -> Tensor:
         return torch.cat([tensor, tensor.new_zeros(max(lengths) - len(tensor), *tensor.shape[1:])]).contiguous()
 
-    everyone = zip(gather(padded(indices.to(rows.device))), gather(padded(rows)), lengths)
+    everyone = zip(gather(padded(sent(indices, rows.device))), gather(padded(rows)), lengths)
     return [(their_indices[:n], their_rows[:n]) for their_indices, their_rows, n in everyone]

@@ -1,33 +1,37 @@
 """What happens to a gradient between autograd and the update: the finite check, clipping, loss scaling."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .ranks import is_sharded, local_part
-from .vector import Gradient, Vector
+from .ranks import is_sharded, local_part, mean_over_ranks, true_on_all_ranks
+from .vector import Gradient, Vector, wide_dtype
 
 
-def all_finite(tensors: list[Tensor]) -> bool:
-    """One cheap reduction decides the usual case. It can overflow, so a failure is checked exactly."""
-    if not tensors:
-        return True
-    if type(tensors[0]) is not Tensor:
-        tensors = [local_part(tensor) for tensor in tensors]
-    if _sums_are_cheap(tensors[0]):
-        total = 0.0
-        for tensor in tensors:
+def all_finite(tensors: Iterable[Tensor], group: Any = None, device: torch.device | None = None) -> bool:
+    """With a ``group``, whether they are on all its ranks, which vote on ``device``.
+
+    One cheap reduction and one read decide the usual case. It can overflow, so a failure is checked exactly.
+    """
+    tensors = [tensor if type(tensor) is Tensor else local_part(tensor) for tensor in tensors]
+    total, on_devices = 0.0, Vector()
+    for tensor in tensors:
+        if tensor.is_cpu:
             total += (_summary(tensor) if tensor.ndim else tensor).item()
-    else:
-        total = Vector(each.coalesce().values() if each.is_sparse else each for each in tensors).norm().item()
-    return math.isfinite(total) or all(bool(tensor.to_dense().isfinite().all()) for tensor in tensors)
-
-
-def _sums_are_cheap(tensor: Tensor) -> bool:
-    """On other devices each would wait for the device."""
-    return tensor.is_cpu
+        else:
+            on_devices.append(tensor.coalesce().values() if tensor.is_sparse else tensor)
+    if group is not None:
+        size = on_devices.norm().float() if on_devices else torch.zeros((), device=device)
+        total = mean_over_ranks([size + total], group, device)[0].item()
+    elif on_devices:
+        total += on_devices.norm().item()
+    if math.isfinite(total):
+        return True
+    finite = all(bool(tensor.to_dense().isfinite().all()) for tensor in tensors)
+    return finite if group is None else true_on_all_ranks(finite, device, group)
 
 
 def _summary(tensor: Tensor) -> Tensor:
@@ -61,6 +65,14 @@ def _clamped(grad: Tensor, bound: float) -> Tensor:
     summed = grad.clone().coalesce()
     summed.values().clamp_(-bound, bound)
     return summed
+
+
+def unscaled(gradient: Gradient, scaler: Any, device: torch.device) -> Gradient:
+    """With a GradScaler's scale divided out. ``get_scale()`` would wait for the device."""
+    if not (used := gradient.used()):
+        return gradient
+    scale = scaler.scale(torch.ones((), device=device))
+    return gradient.with_used(used.times(scale.to(used[0].device, wide_dtype(used[0].dtype)).reciprocal()))
 
 
 def update_scale(scaler: Any, overflowed: bool, device: torch.device) -> None:

@@ -39,6 +39,8 @@ class Vector(list[Tensor]):
         return Vector([tensor if tensor.itemsize >= 4 else tensor.float() for tensor in self])
 
     def times(self, factor: float | Tensor) -> Vector:
+        if self._is_apart_from(factor):
+            return Vector([own * torch.as_tensor(factor, device=own.device) for own in self])
         return Vector(torch._foreach_mul(self, factor) if self else ())
 
     def add_(self, other: list[Tensor], alpha: float = 1.0) -> Vector:
@@ -47,6 +49,8 @@ class Vector(list[Tensor]):
         return self
 
     def mul_(self, factor: float | Tensor) -> Vector:
+        if self._is_apart_from(factor):
+            return self.copy_(self.times(factor))
         if self:
             torch._foreach_mul_(self, factor)
         return self
@@ -87,6 +91,10 @@ class Vector(list[Tensor]):
         torch._foreach_addcmul_(self, other, [factor] * len(self))
         return self
 
+    def _is_apart_from(self, factor: float | Tensor) -> bool:
+        """Kernels take a number from the host or from their own device, but not from another."""
+        return isinstance(factor, Tensor) and not factor.is_cpu and any(own.device != factor.device for own in self)
+
     def _on_cpu(self) -> bool:
         """There, one pass over memory counts for more than one kernel for all tensors."""
         return bool(self) and self[0].is_cpu and type(self[0]) in PLAIN_TYPES
@@ -107,9 +115,12 @@ class Vector(list[Tensor]):
             sums = [product.sum() for product in torch._foreach_mul(self, other)]
         return sums[0] if len(sums) == 1 else torch.stack([part.to(sums[0].device) for part in sums]).sum()
 
-    def flatten(self) -> Tensor:
-        """All entries as one new 1-D tensor."""
-        flat = torch.cat([tensor.detach().reshape(-1) for tensor in self]) if self else torch.zeros(0)
+    def flatten(self, device: torch.device | None = None) -> Tensor:
+        """All entries as one new 1-D tensor, on ``device`` or else on that of the first."""
+        if not self:
+            return torch.zeros(0, device=device)
+        device = device or self[0].device
+        flat = torch.cat([tensor.detach().reshape(-1).to(device) for tensor in self])
         return flat.to(wide_dtype(flat.dtype))
 
     def unflatten(self, flat: Tensor) -> Vector:

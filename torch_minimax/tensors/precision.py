@@ -1,0 +1,60 @@
+"""Switching off what makes arithmetic round more than its dtype does: autocast and TF32."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from operator import attrgetter
+from typing import Any
+
+import torch
+
+_BACKENDS = attrgetter("cuda.matmul", "cudnn.conv", "cudnn.rnn", "mkldnn.matmul", "mkldnn.conv", "mkldnn.rnn")
+
+
+def autocasting() -> list[str]:
+    """The device types for which autocast is on."""
+    accelerator = torch.accelerator.current_accelerator()
+    kinds = ["cpu"] if accelerator is None else ["cpu", accelerator.type]
+    return [kind for kind in kinds if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)]
+
+
+def autocast_switched(kinds: Sequence[str], on: bool) -> AbstractContextManager[None]:
+    """Switch autocast on or off for the block, and the other way after it. Its dtype stays."""
+    return _switched(kinds, on) if kinds else nullcontext()
+
+
+@contextmanager
+def _switched(kinds: Sequence[str], on: bool) -> Iterator[None]:
+    for kind in kinds:
+        torch.set_autocast_enabled(kind, on)
+    try:
+        yield
+    finally:
+        for kind in kinds:
+            torch.set_autocast_enabled(kind, not on)
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Turn autocast and TF32 off for the block, then put their settings back. TF32's hold for all threads."""
+    with ExitStack() as stack:
+        # Torch has an older and a newer way to set TF32, and refuses to read the older while the two disagree.
+        for backend in _BACKENDS(torch.backends):
+            stack.callback(_restore, backend, backend.fp32_precision)
+        with suppress(RuntimeError):
+            stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+            torch.set_float32_matmul_precision("highest")
+        with suppress(RuntimeError):
+            stack.callback(setattr, torch.backends.cudnn, "allow_tf32", torch.backends.cudnn.allow_tf32)
+            torch.backends.cudnn.allow_tf32 = False
+        for backend in _BACKENDS(torch.backends):
+            backend.fp32_precision = "ieee"
+        with autocast_switched(autocasting(), False):
+            yield
+
+
+def _restore(backend: Any, precision: str) -> None:
+    backend.fp32_precision = "none"  # so that one which followed a wider setting still does
+    if backend.fp32_precision != precision:
+        backend.fp32_precision = precision
