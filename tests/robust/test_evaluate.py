@@ -11,6 +11,8 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torch_minimax as tm
+from torch_minimax.robust.ensemble import Ensemble
+from torch_minimax.robust.threat import Neighbourhood
 
 evaluate = partial(tm.evaluate, queries=30, progress=False)
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -200,3 +202,23 @@ def test_a_users_attack_may_treat_the_model_as_a_module_and_autocast_is_off():
     with torch.autocast("cpu"):
         found = evaluate(model, (inputs, labels), in_a_gap(distance), attacks=fgsm)
     assert torch.equal(found.withstood == 2, distance > in_a_gap(distance)) and model[1].weight.grad is None
+
+
+@pytest.mark.parametrize("name", ["apgd", "apgd_targeted", "square"])
+def test_an_attack_finds_the_points_that_pyautoattack_finds(name):
+    from pyautoattack import AutoAttack
+
+    model, images = (
+        nn.Sequential(nn.Flatten(), nn.Linear(100, 8), nn.Tanh(), nn.Linear(8, 4)),
+        torch.rand(12, 1, 10, 10),
+    )
+    labels, around = model(images).argmax(dim=1), Neighbourhood(images, 0.04, "linf", tm.Box(0, 1))
+    torch.manual_seed(1)
+    suite = AutoAttack(model, attacks=[], eps=0.04, version="custom", device="cpu", seed=int(torch.randint(2**31, ())))
+    theirs = getattr(suite, name)
+    theirs.n_restarts, theirs.n_queries, theirs.n_target_classes = 1, 50, 2
+    with torch.no_grad():
+        expected = theirs.perturb(images, labels)
+        torch.manual_seed(1)
+        assert torch.equal(Ensemble(2, 50, 1).attack(name, model, around, labels), expected)
+    assert 0 < (expected != images).flatten(1).any(dim=1).sum() < 12

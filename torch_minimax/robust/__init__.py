@@ -1,8 +1,9 @@
 """Robust training: threat models, attacks, kept perturbations with their pair, and evaluation."""
 
+from ..tensors.precision import full_precision
 from .adversarial import AdversarialGDA
 from .attacks import FGSM, PGD
-from .augmentation import CropFlip
+from .augmentation import CropFlip, seeded
 from .evaluation import evaluate
 from .perturbation import PerturbationPlayer
 from .predictions import logits_of
@@ -19,6 +20,8 @@ __all__ = [
     "PerturbationPlayer",
     "eval_mode",
     "evaluate",
+    "full_precision",
     "logits_of",
+    "seeded",
     "trades_loss",
 ]

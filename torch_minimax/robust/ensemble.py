@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .augmentation import seeded
 from .threat import Neighbourhood
 
 #: From pixels to logits, N x classes.
@@ -47,13 +49,33 @@ class Ensemble:
             norm={"linf": "Linf", "l2": "L2"}[around.norm],
             eps=around.epsilon / span,
             device=labels.device,
-            seed=int(torch.randint(2**31, (), device="cpu")),
         )
         attack = dict(zip(ATTACKS, (suite.apgd, suite.apgd_targeted, suite.square)))[name]
-        attack.n_restarts, attack.n_queries, attack.eot_iter = 1, self.queries, self.draws
-        attack.n_target_classes = min(self.targets, classify(around.clean[:1]).shape[1] - 1)
+        attack.n_queries, attack.eot_iter = self.queries, self.draws
+        targets = min(self.targets, classify(around.clean[:1]).shape[1] - 1)
         unit = fold((around.clean.float() - low) / span).contiguous()
-        return low + span * unfold(attack.perturb(unit, labels).detach())
+        found = _run(attack, name, model, unit, labels, range(targets) if name == "apgd_targeted" else [None])
+        return low + span * unfold(found)
+
+
+def _run(attack: Any, name: str, model: Classifier, unit: Tensor, labels: Tensor, aims: Iterable[int | None]) -> Tensor:
+    """One run for each aim, on the examples that still stand. Aim 0 is the likeliest wrong class.
+
+    The attack's own ``perturb`` would seed the generators of all devices, and not every one can be put back.
+    """
+    attack.init_hyperparam(unit)
+    found, standing = unit.clone(), (model(unit).argmax(dim=1) == labels).nonzero().flatten()
+    with seeded(int(torch.randint(2**31, (), device="cpu")), unit.device):
+        for aim in aims:
+            if not len(standing):
+                break
+            if aim is not None:
+                attack.y_target = model(unit[standing]).sort(dim=1).indices[:, -2 - aim]
+            *details, points = attack.attack_single_run(unit[standing], labels[standing])
+            held = model(points).argmax(dim=1) == labels[standing] if name == "square" else details[1].bool()
+            found[standing[~held]] = points[~held].detach()
+            standing = standing[held]
+    return found
 
 
 def _same(batch: Tensor) -> Tensor:

@@ -6,12 +6,14 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..errors import UnsupportedError, choice, count
+from ..tensors.precision import full_precision
 from ..tensors.ranks import gathers_in_forward
 from .attacks import PGD, Model
 from .augmentation import seeded
@@ -47,7 +49,8 @@ def evaluate(
 ) -> Evaluation:
     """A classifier's accuracy, clean and under attack. An example is robust if it withstands every attack.
 
-    The model is left as it was, and so are the random generators. Each process judges the data that it is given.
+    The model is left as it was, and so are the random generators. Autocast and TF32 are off meanwhile.
+    Each process judges the data that it is given.
 
     Args:
         data: ``(inputs, labels)``, a Dataset, or a DataLoader or other iterable of batches. Batches are moved to
@@ -79,6 +82,7 @@ def evaluate(
     with (
         torch.inference_mode(False),
         torch.no_grad(),
+        full_precision(),
         torch.random.fork_rng(range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ()),
         seeded(count("seed", seed, 0), torch.device("cpu")),
         tqdm(total=total, disable=not progress, desc="evaluate", bar_format=_BAR if total else None) as bar,
@@ -136,11 +140,10 @@ def _ready(model: Model, inputs: Tensor) -> Iterator[Tensor]:
             f"in {inputs.dtype}, attacks lose gradients and part of their radius: pass model.float() and float32 inputs"
         )
     with eval_mode(model) as modules:
-        weights = (weight for module in modules for weight in module.parameters(recurse=False))
+        weights = chain(*(each.parameters(False) for each in modules), *(each.buffers(False) for each in modules))
         # A copy, since tensors made in inference mode cannot enter autograd.
         inputs = inputs.detach().to(next(weights, inputs).device, copy=True)
     with seeded(int(torch.randint(2**31, (), device="cpu")), inputs.device), eval_mode(model, inputs) as modules:
         if any(map(gathers_in_forward, modules)):
             raise UnsupportedError("ranks would make different numbers of passes, which hangs FSDP: judge a whole copy")
-        with torch.autocast(inputs.device.type, enabled=False):
-            yield inputs
+        yield inputs
