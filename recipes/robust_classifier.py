@@ -100,7 +100,7 @@ class RobustClassifier(ImageGame):
 class _OrdinaryStep(LightningModule):
     def training_step(self: Any, batch: Any, batch_idx: int) -> Tensor:
         loss = self.objective(self.prepare_batch(batch))
-        self.log("objective", loss.detach().float(), prog_bar=True, batch_size=1)
+        self._log_objective(loss.detach())
         return loss
 
 

@@ -120,9 +120,7 @@ class MinimaxModule(LightningModule):
     def _game_step(self) -> None:
         game, trainer = self.game, self.trainer
         self._pass_on_clipping(game)
-        every = trainer.log_every_n_steps  # type: ignore[attr-defined]
-        report = every > 0 and ((self.global_step + 1) % every == 0 or self.global_step == 0 or trainer.is_last_batch)
-        report = report or self._monitors_a_diagnostic()
+        report = self._is_logging_step() or self._monitors_a_diagnostic()
         game.grad_norms = {} if report else None
         game.clear_grads()
         try:
@@ -138,12 +136,22 @@ class MinimaxModule(LightningModule):
             game.primal.memory["skipped"] = self.skipped_steps + 1
         else:
             self._last_value = value
-            self.log("objective", value.float(), prog_bar=True, batch_size=1)
+            self._log_objective(value)
         if report:
             found = {f"{role}_grad_norm": norm for role, norm in (game.grad_norms or {}).items()}
             found |= {f"{role}_loss": loss.float() for role, loss in game.losses._asdict().items() if loss is not None}
-            counts = {"grad_evals": float(game.grad_evals), "skipped_steps": float(self.skipped_steps)}
-            self.log_dict(counts | found, batch_size=1)
+            for name, number in (("grad_evals", game.grad_evals), ("skipped_steps", self.skipped_steps)):
+                found[name] = torch.full((), float(number), device=self.device)  # Lightning's own upload would wait
+            self.log_dict(found, batch_size=1)
+
+    def _is_logging_step(self) -> bool:
+        every, step = self.trainer.log_every_n_steps, self.global_step  # type: ignore[attr-defined]
+        return every > 0 and ((step + 1) % every == 0 or step == 0 or self.trainer.is_last_batch)
+
+    def _log_objective(self, value: Tensor) -> None:
+        self.log("objective", value.float(), batch_size=1)
+        if self._is_logging_step():  # with prog_bar=True, Lightning would wait for the device in every step
+            self.trainer.progress_bar_metrics["objective"] = value.item()
 
     def _pass_on_clipping(self, game: Pair) -> None:
         if type(self).configure_gradient_clipping is not LightningModule.configure_gradient_clipping:
