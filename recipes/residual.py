@@ -16,13 +16,25 @@ class _Standardise(nn.Module):
         return 4 * images - 2
 
 
+class _Shortcut(nn.Conv2d):
+    """A strided 1 x 1 convolution that is safe in channels_last.
+
+    On fewer channels than a vector holds, oneDNN's gives wrong gradients or crashes (uxlfoundation/oneDNN#6035).
+    """
+
+    def forward(self, features: Tensor) -> Tensor:
+        if self.in_channels >= 16:
+            return super().forward(features)
+        return nn.functional.conv2d(features[..., :: self.stride[0], :: self.stride[1]], self.weight)
+
+
 class _Block(nn.Module):
     def __init__(self, inputs: int, outputs: int, stride: int, activation: Activation) -> None:
         super().__init__()
         self.entry = nn.Sequential(nn.BatchNorm2d(inputs), activation())
         first, second = _convolution(inputs, outputs, stride), _convolution(outputs, outputs)
         self.branch = nn.Sequential(first, nn.BatchNorm2d(outputs), activation(), second)
-        self.shortcut = None if (inputs, 1) == (outputs, stride) else nn.Conv2d(inputs, outputs, 1, stride, bias=False)
+        self.shortcut = None if (inputs, 1) == (outputs, stride) else _Shortcut(inputs, outputs, 1, stride, bias=False)
 
     def forward(self, features: Tensor) -> Tensor:
         entered = self.entry(features)
