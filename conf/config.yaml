@@ -12,6 +12,7 @@ resume: false      # go on from the checkpoints in out_dir, or in the latest run
 overwrite: false   # replace the run that out_dir holds
 redraw: false      # only draw the figures in out_dir again, from their CSV files
 progress: true
+deterministic: false   # use only kernels that repeat exactly; slower on a GPU
 
 hydra:
   run:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -15,6 +14,7 @@ from torch import Tensor, nn
 import torch_minimax as tm
 
 from .building import build
+from .devices import memory_of
 from .evaluation import rank_and_count
 from .models import Threshold, has_threshold
 from .settings import positive, whole
@@ -175,12 +175,13 @@ def _in_turn(stages: list[Any], images: Tensor) -> Tensor:
     return images
 
 
-def require_room_for_table(shape: torch.Size, dtype: torch.dtype) -> None:
+def require_room_for_table(shape: torch.Size, dtype: torch.dtype, device: torch.device | str = "cpu") -> None:
     """Images can be streamed, but kept perturbations cannot. Saying so beats being killed for memory."""
-    if hasattr(os, "sysconf"):
-        needed, memory = math.prod(shape) * dtype.itemsize, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-        if needed > 0.8 * memory:
-            raise ValueError(
-                f"single_loop keeps {needed / 1e9:.1f} GB of perturbations, and this machine has {memory / 1e9:.1f}. "
-                "Use single_loop.table_dtype=float16, a smaller data.size or train_size, or method=n_fgsm"
-            )
+    device = torch.device(device)
+    needed, memory = math.prod(shape) * dtype.itemsize, memory_of(device)
+    if memory is not None and needed > 0.8 * memory:
+        place, way = ("this machine", "") if device.type == "cpu" else (device, "single_loop.table_on_host=true, ")
+        raise ValueError(
+            f"single_loop keeps {needed / 1e9:.1f} GB of perturbations, and {place} has {memory / 1e9:.1f}. "
+            f"Use {way}single_loop.table_dtype=float16, a smaller data.size or train_size, or method=n_fgsm"
+        )

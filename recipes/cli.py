@@ -39,6 +39,7 @@ def _experiment_lines() -> str:
 
 OmegaConf.register_new_resolver("by_scale", _by_scale, replace=True)
 OmegaConf.register_new_resolver("by_norm", _by_norm, replace=True)
+OmegaConf.register_new_resolver("is_ours", lambda name: str(name).startswith("torch_minimax.recipes."), replace=True)
 OmegaConf.register_new_resolver("experiment_lines", _experiment_lines, replace=True)
 OmegaConf.register_new_resolver("sweep_dir", lambda chosen, default: chosen or default, replace=True)
 

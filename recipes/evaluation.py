@@ -14,7 +14,7 @@ from torch import Tensor, nn
 import torch_minimax as tm
 
 from .data.images import Split
-from .models import in_float32, logits
+from .models import device_of, in_float32, logits
 from .settings import whole
 
 Attack = Callable[[nn.Module, Tensor, Tensor], Tensor]
@@ -28,16 +28,16 @@ def rank_and_count() -> tuple[int, int]:
 def accuracy(model: nn.Module, split: Split, attack: Attack | None = None, seed: int = 0) -> float:
     """The share classified correctly. Ranks divide the batches, so each image counts once, with the same seed."""
     model = in_float32(model)
-    device = next(model.parameters()).device
+    device = device_of(model)
     rank, ranks = rank_and_count()
     correct = torch.zeros((), dtype=torch.long, device=device)
-    with tm.robust.eval_mode(model), torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
+    with tm.robust.eval_mode(model), tm.robust.full_precision():
         for start in range(0, len(split.labels), _BATCH)[rank::ranks]:
-            torch.manual_seed(seed + start)
             images, labels = split.take(slice(start, start + _BATCH)).to(device)
-            attacked = images if attack is None else attack(model, images, labels)
-            with torch.no_grad():
-                best, answers = logits(model, attacked).max(dim=1)
+            with tm.robust.seeded(seed + start, device):
+                attacked = images if attack is None else attack(model, images, labels)
+                with torch.no_grad():
+                    best, answers = logits(model, attacked).max(dim=1)
             correct += ((answers == labels) & ~best.isnan()).sum()
     if ranks > 1:
         dist.all_reduce(correct)

@@ -16,7 +16,7 @@ from .building import as_dict, build
 from .data.images import ImageData, Split
 from .evaluation import accuracy, pgd, rank_and_count
 from .figures import Curves, Panel, Pictures
-from .models import has_threshold, in_float32, logits
+from .models import device_of, has_threshold, in_float32, logits
 from .run import Run
 from .settings import non_negative, norm_name, one_of, whole
 
@@ -107,7 +107,7 @@ class Judge:
         figure.add("clean", shown.images, [data.classes[label] for label in shown.labels.tolist()])
         to_the_end = tm.PGD(self.epsilon, 20, self.epsilon / 4, norm=self.norm)
         for method, model in models.items():
-            images, labels = shown.to(next(model.parameters()).device)
+            images, labels = shown.to(device_of(model))
             attacked = to_the_end(model, images, labels)
             with torch.no_grad():
                 answers = logits(model, attacked)[:, : len(data.classes)].argmax(dim=1).tolist()

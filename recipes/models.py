@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import json
 import pickle
 from collections.abc import Sequence
@@ -98,6 +99,10 @@ def lenet(in_channels: int = 1, image_size: Sequence[int] = (28, 28), num_classe
 def logits(model: nn.Module, images: torch.Tensor) -> torch.Tensor:
     """The model's answer, without any auxiliary outputs."""
     return tm.robust.logits_of(model(images))
+
+
+def device_of(model: nn.Module) -> torch.device:
+    return next(itertools.chain(model.parameters(), model.buffers()), torch.empty(0)).device
 
 
 def in_float32(model: nn.Module) -> nn.Module:

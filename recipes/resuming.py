@@ -21,7 +21,7 @@ _OF_THE_COMMAND = (
 #: Choosing a data set says nothing of these.
 _OF_THE_DATA = ("data.root", "data.memory_gb")
 #: These come from the folder unless the command gives them. It may give any other key only as it was.
-_MAY_CHANGE = ("epochs", "seeds", "method", "baselines", "eval", "trainer", *_OF_THE_DATA)
+_MAY_CHANGE = ("epochs", "seeds", "method", "baselines", "eval", "trainer", "deterministic", *_OF_THE_DATA)
 #: What a folder ran with if it is older than one of these keys. A preset supplies the other new keys.
 _BEFORE_THE_KEY: dict[str, dict[str, Any]] = {
     "adversarial_training": {"preset": "grey"},

@@ -8,7 +8,7 @@ import os
 import shutil
 import statistics
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from datetime import datetime
 from pathlib import Path
 from typing import IO, Any
@@ -17,10 +17,11 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 from torch.utils.tensorboard import SummaryWriter
 
+from .devices import deterministic, rank_and_size
 from .figures import Figure, files_of
 from .pace import Pace
 from .resuming import restore_settings
-from .settings import read_fractions, whole
+from .settings import one_of, read_fractions, whole
 
 Results = dict[str, dict[str, Any]]
 
@@ -33,13 +34,14 @@ class Run:
 
     def __init__(self, config: DictConfig, job: int | None = None, overrides: Sequence[str] | None = None) -> None:
         self.config = config
-        self.is_main = int(os.environ.get("RANK", os.environ.get("LOCAL_RANK", 0))) == 0
+        rank, processes = rank_and_size(config)
+        self.is_main, self._settings = rank == 0, ExitStack()
         self._writers: dict[str, SummaryWriter] = {}
         self._claimed = False
         self.pace = Pace(self.say)
         if not self.is_main and _FOLDER_VARIABLE in os.environ:
             self._folder = Path(os.environ[_FOLDER_VARIABLE])
-        elif job is not None and config.get("trainer") and config.trainer.devices != 1:
+        elif job is not None and processes > 1:
             raise ValueError("a sweep (-m) runs on one device: start each multi-device run on its own")
         else:
             self._folder = _choose_folder(config, job)
@@ -120,9 +122,12 @@ class Run:
 
     def __enter__(self) -> Run:
         torch.manual_seed(self.seed)
+        if one_of("deterministic", self.config.get("deterministic", False), (False, True)):
+            self._settings.enter_context(deterministic())
         return self
 
     def __exit__(self, *exception: object) -> None:
+        self._settings.close()
         os.environ.pop(_FOLDER_VARIABLE, None)
         for writer in self._writers.values():
             writer.close()

@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-import logging
 import math
 import time
-import warnings
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import lightning.pytorch as pl
 import numpy as np
 import torch
-from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch.callbacks import Checkpoint, TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
-from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import Tensor, nn
 
 import torch_minimax as tm
@@ -26,6 +22,7 @@ from torch_minimax.lightning import MinimaxModule
 
 from .building import as_dict
 from .data.images import ImageData, Split
+from .devices import planned_trainer, trainer_guard
 from .models import model_record, read_weights_only
 from .precision import chosen_precision
 from .run import Run, atomic_write
@@ -48,12 +45,13 @@ class Batches:
         return self.count * self.module.replays
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        trainer = self.module.trainer
+        trainer, device = self.module.trainer, self.module.device
+        non_blocking = device.type not in ("cpu", "mps")  # MPS reads the source later, when it may be gone
         generator = torch.Generator().manual_seed(derived_seed(self.module.seed, trainer.current_epoch))
         order = torch.randperm(len(self.split.labels), generator=generator)
         for batch in order.tensor_split(self.count):
             indices = batch[trainer.global_rank :: trainer.world_size]
-            yield from [(indices, *self.split.take(indices).to(self.module.device))] * self.module.replays
+            yield from [(indices, *self.split.take(indices).to(device, non_blocking))] * self.module.replays
 
 
 class ImageGame(MinimaxModule):
@@ -126,7 +124,7 @@ class ImageGame(MinimaxModule):
         # Lightning divides the value it hands back by the number of accumulated batches.
         objective = torch.stack(self._objectives).float().mean().item() * self.trainer.accumulate_grad_batches
         seconds, before = time.perf_counter() - self._clock, self.history[-1] if self.history else {}
-        passed = self.trainer.strategy.reduce(torch.tensor(self.images_passed, device=self.device), reduce_op="sum")
+        passed = self.trainer.strategy.reduce(torch.full((), self.images_passed, device=self.device), reduce_op="sum")
         record = {
             "epoch": self.current_epoch + 1,
             **self._counts(),
@@ -166,19 +164,6 @@ class _EveryEpoch(Checkpoint):
         trainer.save_checkpoint(self.path, weights_only=False)
 
 
-@contextmanager
-def _trainer_guard() -> Iterator[None]:
-    """Quiets Lightning's advice, and turns its refusals into the command's errors."""
-    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PossibleUserWarning)
-        warnings.filterwarnings("ignore", ".*LeafSpec")
-        try:
-            yield
-        except MisconfigurationException as error:
-            raise ValueError(f"trainer: {error}") from error
-
-
 def fit(module: ImageGame, name: str) -> None:
     """Train ``module``, from its checkpoint if resuming. It ends on its device, marked if it diverged."""
     run, config = module.run, module.config
@@ -190,7 +175,7 @@ def fit(module: ImageGame, name: str) -> None:
         f"{name}: "
         + ("resuming" if resume else "no checkpoint yet, so starting afresh" if config.resume else "training")
     )
-    with _trainer_guard():
+    with trainer_guard():
         try:
             trainer = pl.Trainer(
                 max_epochs=epochs,
@@ -216,9 +201,7 @@ def fit(module: ImageGame, name: str) -> None:
 
 def training_device(config: Any) -> torch.device:
     """Where :func:`fit` will train in this process."""
-    chosen = {key: config.trainer[key] for key in ("accelerator", "devices")}
-    with _trainer_guard():
-        return pl.Trainer(barebones=True, **chosen).strategy.root_device
+    return planned_trainer(config.trainer, config.trainer.devices).strategy.root_device
 
 
 def save_model(run: Run, name: str, model: nn.Module, spec: Any, data: ImageData) -> None:

@@ -27,7 +27,7 @@ lr_peak: 0.2                  # the share of training at which it peaks
 lr_drops: ${presets.${preset}.lr_drops}   # instead, start at lr and divide by 10 at each of these shares
 epsilon_warmup: ${presets.${preset}.epsilon_warmup}   # the share of training over which the radius rises from 0
 train_radius: ${presets.${preset}.train_radius}       # the training radius over epsilon
-channels_last: true
+channels_last: ${is_ours:${model._target_}}   # your own network keeps the layout that it comes with
 trainer:
   precision: ${presets.${preset}.precision}
 augment:

@@ -34,7 +34,7 @@ lr: ${by_scale:3.0e-3,3.0e-3,5.0e-4}
 lr_drop_at: ${by_scale:0.5,0.8,0.5}           # the share of training after which lr is a tenth
 dual_lr: ${by_scale:null,null,0.5}            # null: each method's own, from `tuned`
 base: {_target_: torch.optim.Adam, _partial_: true, fused: true}
-channels_last: true
+channels_last: ${is_ours:${model._target_}}   # your own network keeps the layout that it comes with
 held_out: ${by_scale:16,256,1000}
 curve_points: ${by_scale:2,30,200}   # measurements on them, evenly spread in the logarithm of the step
 eval_epsilons: [0.0, 0.1, 0.2, 0.3, 0.4]

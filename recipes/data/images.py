@@ -45,8 +45,8 @@ class Split(NamedTuple):
         """The released name of :meth:`sample`."""
         return self.sample(size)
 
-    def to(self, device: torch.device | str) -> Split:
-        return Split(self.images.to(device), self.labels.to(device))
+    def to(self, device: torch.device | str, non_blocking: bool = False) -> Split:
+        return Split(*(part.to(device, non_blocking=non_blocking) for part in self))
 
     def divide(self, size: int) -> tuple[Split, Split]:
         """``size`` examples and the rest, in a shuffled order that is the same for every seed."""

@@ -51,5 +51,5 @@ class StoredImages:
     def __getitem__(self, index: Tensor | slice) -> StoredImages:
         return StoredImages(self.store, self.rows[index])
 
-    def to(self, device: torch.device | str) -> Tensor:
-        return self.store[self.rows].to(device).float().div_(255)
+    def to(self, device: torch.device | str, non_blocking: bool = False) -> Tensor:
+        return self.store[self.rows].to(device, non_blocking=non_blocking).float().div_(255)

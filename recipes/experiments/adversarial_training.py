@@ -17,7 +17,7 @@ from ..optimizers import groups_and_base, lr_share
 from ..robust_classifier import RobustClassifier, collapsed
 from ..run import Results, Run
 from ..settings import non_negative, one_of, positive, whole
-from ..training import fit, prepared, save_model
+from ..training import fit, prepared, save_model, training_device
 
 METHODS = tuple(ADVERSARIES)
 
@@ -30,7 +30,8 @@ def run(run: Run) -> Results:
     data = load_images(config.data, compact=True)
     train, held_out = data.hold_out(config.held_out, config.train_size)
     if "single_loop" in methods:
-        require_room_for_table(train.images.shape, getattr(torch, config.single_loop.table_dtype))
+        device = "cpu" if config.single_loop.table_on_host else training_device(config)
+        require_room_for_table(train.images.shape, getattr(torch, config.single_loop.table_dtype), device)
     results, models, curves = {}, {}, _learning_curves(judge.title)
     run.pace.expect(len(methods))
     for method in methods:

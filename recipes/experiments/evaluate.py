@@ -109,8 +109,7 @@ class _Normalise(nn.Module):
 
 def _device(name: str) -> torch.device:
     try:
-        return torch.empty(
-            0, device=("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name
-        ).device
+        chosen = torch.accelerator.current_accelerator(check_available=True) if name == "auto" else name
+        return torch.empty(0, device=chosen or "cpu").device
     except (RuntimeError, AssertionError) as error:
         raise ValueError(f"device={name} cannot be used: {error}") from error
