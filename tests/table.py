@@ -104,7 +104,15 @@ def each(condition=lambda row: True):
 
 #: One row for each way of asking for gradients: at once, in turns, at a look-ahead, at a point that is never the
 #: iterate, dense and in turns, through a wrapper, and on flat vectors for one side or both.
-KINDS = {"GDA", "OptimisticGDA", "AlternatingGDA-3", "EGDA", "ExtraGradient", "ReflectedGDA", "PrimalDualHybridGradient"}
+KINDS = {
+    "GDA",
+    "OptimisticGDA",
+    "AlternatingGDA-3",
+    "EGDA",
+    "ExtraGradient",
+    "ReflectedGDA",
+    "PrimalDualHybridGradient",
+}
 KINDS |= {"FastExtraGradient", "Lookahead-extragradient", "CoinBetting", "AlternatingBestResponse", "Auto"}
 
 

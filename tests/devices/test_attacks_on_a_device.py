@@ -1,0 +1,131 @@
+"""Attacks, evaluation and the image recipes give the CPU's results on the simulated accelerator."""
+
+from unittest import mock
+
+import pytest
+import torch
+from helpers import second_device
+from helpers.runs import run
+from helpers.second_device import DEVICE, sharing_the_cpus_random_stream
+from torch import nn
+from torch.testing import assert_close
+from torch_minimax.recipes import load_model
+from torch_minimax.recipes.experiments.evaluate import _device
+
+import torch_minimax as tm
+
+pytestmark = pytest.mark.second_device
+NORMALISED = {"mean": [0.5, 0.4], "std": [0.25, 0.5]}
+
+
+def on_both(work):
+    """What ``work`` returns for the device and for the CPU, with the same random numbers."""
+    ends = []
+    with sharing_the_cpus_random_stream():
+        for device in (DEVICE, "cpu"):
+            torch.manual_seed(0)
+            ends.append(work(device))
+    return ends
+
+
+def classifier_and_data(device):
+    model = nn.Sequential(nn.Conv2d(2, 3, 3), nn.BatchNorm2d(3), nn.Tanh(), nn.Flatten(), nn.Linear(12, 4)).eval()
+    images = torch.rand(6, 2, 4, 4)
+    images = (images - torch.tensor([0.5, 0.4]).view(2, 1, 1)) / torch.tensor([0.25, 0.5]).view(2, 1, 1)
+    labels = model(images).argmax(dim=1)
+    return model.to(device), images.to(device), labels.to(device)
+
+
+@pytest.mark.parametrize("norm", ["linf", "l2"])
+@pytest.mark.parametrize(
+    "options", [{}, {"restarts": 2}, {"early_stop": True, "restarts": 2}, {"targeted": True}], ids=str
+)
+def test_pgd(norm, options):
+    attack = tm.PGD(0.1, 3, norm=norm, bounds=(torch.zeros(2, 1, 1), 1), **NORMALISED, **options)
+    assert_close(*on_both(lambda device: attack(*classifier_and_data(device)).cpu()))
+
+
+@pytest.mark.parametrize("table", [DEVICE, "cpu"])
+@pytest.mark.parametrize("indices", [DEVICE, "cpu"])
+def test_kept_perturbations_with_the_table_and_the_indices_anywhere(table, indices):
+    def train(device):
+        model, images, labels = classifier_and_data(device)
+        options = {"augment": tm.CropFlip(1), "reset": 0.3, "device": table if device == DEVICE else "cpu"}
+        game = tm.AdversarialGDA(model.train(), tm.PerturbationPlayer(6, (2, 4, 4), 0.1, **NORMALISED, **options), 0.1)
+        for _ in range(3):
+            inputs = game.dual.visit(torch.arange(6, device=indices), images)
+            clean = model(game.dual.clean(inputs))
+            game.step(lambda: tm.trades_loss(clean, model(inputs), labels))
+        return game.dual.table.cpu(), model.cpu().state_dict()
+
+    assert_close(*on_both(train))
+
+
+@pytest.mark.parametrize(("norm", "epsilon"), [("linf", 0.03), ("l2", 0.12)])
+def test_evaluate(norm, epsilon):
+    def withstood(device):
+        model, images, labels = classifier_and_data("cpu")
+        options = {"norm": norm, "targets": 1, "queries": 5, "progress": False, **NORMALISED}
+        return tm.evaluate(model.to(device), (images, labels), epsilon, **options).withstood
+
+    found, expected = on_both(withstood)
+    assert torch.equal(found, expected) and expected.min() < expected.max()
+
+
+def test_evaluate_finds_the_device_of_a_model_without_parameters():
+    model, data = nn.BatchNorm1d(3, affine=False).to(DEVICE), (torch.eye(3), torch.arange(3))
+    assert tm.evaluate(model, data, 0.1, attacks=[tm.PGD(0.1, 2)], progress=False).robust_accuracy == 1
+
+
+@pytest.mark.parametrize("place", ["cpu", DEVICE])
+def test_evaluate_leaves_every_generator_as_it_was(place):
+    model, data = nn.Linear(3, 3, device=place), (torch.eye(3), torch.arange(3))
+    model.load_state_dict({"weight": torch.eye(3), "bias": -torch.ones(3)})
+    states = [torch.get_rng_state, torch.get_device_module(DEVICE).get_rng_state]
+    before = [state() for state in states]
+    assert tm.evaluate(model, data, 0.1, targets=1, queries=2, progress=False).robust_accuracy == 1
+    assert_close([state() for state in states], before)
+
+
+SMALL = "train_size=24", "batch_size=8", "held_out=4", "test_size=6", "epochs=1", "trainer.precision=32-true"
+ROBUST = *SMALL, "baselines=[]", "eval=pgd", "eval.attack.steps=2", "eval.sweep_images=2", "optimizer=sgd"
+RECIPES = {
+    "default": (*ROBUST, "optimizer=muon"),
+    "the other methods": (*ROBUST, "method=[pgd,fgsm,n_fgsm,free]", "loss=trades", "augment.flip=true", "pgd.steps=1"),
+    "table on the host": (*ROBUST, "single_loop.table_on_host=true", "preset=colour", "+model.width=2"),
+    "finite_max": (
+        "experiment=finite_max",
+        *SMALL,
+        "method=hard_max",
+        "algorithm=gda",
+        "eval_steps=1",
+        "curve_points=1",
+    ),
+    "wgan_images": ("experiment=wgan_images", *SMALL[:2], "epochs=1", "method=extra_adam", "samples=8"),
+}
+
+
+@pytest.mark.parametrize("name", RECIPES)
+def test_a_recipe(name, tmp_path):
+    def trained(device):
+        results = run(tmp_path / device, *RECIPES[name], f"trainer.accelerator={device}")
+        for row in results.values():
+            row.pop("train_seconds")
+        figures = {(method, key): value for method, row in results.items() for key, value in row.items() if value}
+        return figures, [load_model(tmp_path / device, method).state_dict() for method in results]
+
+    with (
+        mock.patch("torch_minimax.recipes.figures._draw"),
+        mock.patch("torch_minimax.recipes.judging.Judge._accuracy_against_epsilon"),
+        mock.patch("torch_minimax.recipes.muon.has_fast_bfloat16", return_value=False),
+    ):
+        assert_close(*on_both(trained), rtol=1e-3, atol=1e-4)
+
+
+def test_the_evaluate_recipe_takes_any_accelerator():
+    assert _device("auto").type == DEVICE
+
+
+def test_the_table_must_fit_where_it_is_kept(tmp_path):
+    with mock.patch.object(second_device, "MEMORY", 10**4), pytest.raises(ValueError, match=r"sim:0 .*table_on_host"):
+        run(tmp_path, f"trainer.accelerator={DEVICE}")
