@@ -135,6 +135,7 @@ def _draw(folder: Path, name: str, layout: dict[str, Any]) -> None:
     figure = (_draw_curves if layout["kind"] == "curves" else _draw_pictures)(rows, layout)
     figure.suptitle(layout["title"])
     figure.savefig(folder / f"{name}.png", dpi=130)
+    figure.set_layout_engine("none")  # laying it out again would take as long as drawing it
     figure.savefig(folder / f"{name}.pdf", metadata={"CreationDate": None})
 
 

@@ -20,6 +20,8 @@ from .models import device_of, has_threshold, in_float32, logits
 from .run import Run
 from .settings import non_negative, norm_name, one_of, whole
 
+_FIGURE_STEPS = 20
+
 
 class Judge:
     """Holds the attacks of ``eval``. Make it before training, since it checks their settings."""
@@ -93,19 +95,24 @@ class Judge:
     def _accuracy_against_epsilon(self, models: dict[str, nn.Module], data: ImageData) -> Curves:
         config = self.run.config
         test = data.test.sample(config.test_size).sample(config.eval.sweep_images)
-        panel = Panel(f"attack radius ({self.norm})", "accuracy under PGD-20", markers=True, ylim=(-0.02, 1.02))
+        panel = Panel(
+            f"attack radius ({self.norm})", f"accuracy under PGD-{_FIGURE_STEPS}", markers=True, ylim=(-0.02, 1.02)
+        )
         figure = Curves(f"{self.title}: {len(test.labels)} test images", {"accuracy": panel})
         for method, model in models.items():
             radii = (self.epsilon * k / 4 for k in range(7))
             figure.add(
-                "accuracy", method, [(r, accuracy(model, test, pgd(r, self.norm, 20))) for r in radii], self.run.seed
+                "accuracy",
+                method,
+                [(r, accuracy(model, test, pgd(r, self.norm, _FIGURE_STEPS))) for r in radii],
+                self.run.seed,
             )
         return figure
 
     def _attacked_images(self, models: dict[str, nn.Module], data: ImageData) -> Pictures:
         figure, shown = Pictures(f"{self.title}: each model's answer under PGD"), data.test.sample(8).to("cpu")
         figure.add("clean", shown.images, [data.classes[label] for label in shown.labels.tolist()])
-        to_the_end = tm.PGD(self.epsilon, 20, self.epsilon / 4, norm=self.norm)
+        to_the_end = tm.PGD(self.epsilon, _FIGURE_STEPS, self.epsilon / 4, norm=self.norm)
         for method, model in models.items():
             images, labels = shown.to(device_of(model))
             attacked = to_the_end(model, images, labels)

@@ -19,6 +19,7 @@ Classifier = Callable[[Tensor], Tensor]
 ATTACKS = ("apgd", "apgd_targeted", "square")
 #: Square's L2 version tiles an image five times each way.
 _SMALLEST_SIDE = 10
+_ITERATIONS = 100
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Ensemble:
             device=labels.device,
         )
         attack = dict(zip(ATTACKS, (suite.apgd, suite.apgd_targeted, suite.square)))[name]
-        attack.n_queries, attack.eot_iter = self.queries, self.draws
+        attack.n_iter, attack.n_queries, attack.eot_iter = _ITERATIONS, self.queries, self.draws
         targets = min(self.targets, classify(around.clean[:1]).shape[1] - 1)
         unit = fold((around.clean.float() - low) / span).contiguous()
         found = _run(attack, name, model, unit, labels, range(targets) if name == "apgd_targeted" else [None])
