@@ -50,5 +50,12 @@ def pytest_sessionfinish():
 
 @pytest.fixture
 def undrawn(monkeypatch):
-    """Drawing is most of a smoke run's time."""
+    """Figures are much of a smoke run's time."""
     monkeypatch.setattr("torch_minimax.recipes.figures._draw", lambda *args: None)
+    monkeypatch.setattr("torch_minimax.recipes.judging._FIGURE_STEPS", 1)
+
+
+@pytest.fixture
+def brief(undrawn, monkeypatch):
+    """So is APGD, for a test that is not about its strength."""
+    monkeypatch.setattr("torch_minimax.robust.ensemble._ITERATIONS", 3)

@@ -102,23 +102,23 @@ def each(condition=lambda row: True):
     return pytest.mark.parametrize("row", [row for row in TABLE if condition(row)], ids=lambda row: row.name)
 
 
-#: One row for each way of asking for gradients: at once, in turns, at a look-ahead, at a point that is never the
-#: iterate, dense and in turns, through a wrapper, and on flat vectors for one side or both.
-KINDS = {
-    "GDA",
-    "OptimisticGDA",
-    "AlternatingGDA-3",
-    "EGDA",
-    "ExtraGradient",
-    "ReflectedGDA",
-    "PrimalDualHybridGradient",
-}
-KINDS |= {"FastExtraGradient", "Lookahead-extragradient", "CoinBetting", "AlternatingBestResponse", "Auto"}
+#: These ask for gradients as another row does: at once, in turns, at a look-ahead, or on flat vectors.
+REPEATED = {"AlternatingGDA", "SmoothedAGDA", "EGDA-linear", "ExtraGradientPlus", "MirrorProx", "LiftedPrimalDual"}
+REPEATED |= {"DualExtrapolation", "DualExtrapolation-weighted", "ExtraAnchoredGradient", "Lookahead"}
+REPEATED |= {"CoinBetting-restarted", "AlternatingBestResponse-theory", "ProximalBestResponse", "FOAM"}
+REPEATED |= {"Catalyst", "Catalyst-optimistic", "Catalyst-alternating", "Catalyst-theory"}
+if os.environ.get("EVERY_ROW"):
+    REPEATED = set()
 
 
 def each_kind(condition=lambda row: True):
     """For code that all methods share and that sees only their requests, such as frameworks and forms of closure."""
-    return each(lambda row: (row.name in KINDS or os.environ.get("EVERY_ROW")) and condition(row))
+    return each(lambda row: row.name not in REPEATED and condition(row))
+
+
+def each_rule(condition=lambda row: True):
+    """For how a method handles gradients and parameters. The nested ones leave all that to their base class."""
+    return each(lambda row: (row.calls or row.name not in REPEATED) and condition(row))
 
 
 def having(feature):
@@ -140,7 +140,7 @@ class Game(torch.nn.Module):
         self.y = torch.nn.ParameterList([y0[:4].clone(), y0[4:].clone()])
 
     def point(self):
-        return [torch.cat([tensor.flatten() for tensor in player]) for player in (self.x, self.y)]
+        return [torch.cat([tensor.flatten() for tensor in player.parameters(False)]) for player in (self.x, self.y)]
 
     def forward(self, batch=None):
         x, y = self.point()

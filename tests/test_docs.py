@@ -13,7 +13,7 @@ import pytest
 import torch
 from helpers.forked import forked
 from helpers.processes import run_program
-from helpers.runs import configured, encode
+from helpers.runs import configured, encode, shortened
 from PIL import Image
 from table import FEATURES, TABLE
 from torch_minimax.recipes.cli import execute
@@ -60,7 +60,7 @@ def run_script(words, folder):
         (copy / ".venv/bin").symlink_to(Path(sys.executable).parent)
         for stamp in ("plain", "test"):
             (copy / f".venv/installed-{stamp}").touch()
-    short = ["--version"] if words[0].endswith("test") else ["scale=smoke", "baselines=[]"]
+    short = ["--version"] if words[0].endswith("test") else shortened("scale=smoke", "baselines=[]", "eval=pgd")
     run_program(*words, *short, cwd=copy, env=os.environ | {"MINIMAX_VENV": ".venv"})
 
 
@@ -69,15 +69,15 @@ def run_line(line, folder):
     if program.startswith("scripts/"):
         run_script([program, *arguments], folder)
     elif "-m" in arguments:
-        code, errors = forked(folder, *arguments, "scale=smoke")
+        code, errors = forked(folder, *arguments, "scale=smoke", "iterations=8")
         assert program == "torch-minimax" and code == 0, errors
     else:
         assert program == "torch-minimax"
-        assert (execute(configured(*arguments, "scale=smoke", "progress=false")) / "summary.json").exists()
+        assert (execute(configured(*shortened(*arguments), "scale=smoke", "progress=false")) / "summary.json").exists()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-@pytest.mark.usefixtures("undrawn")
+@pytest.mark.usefixtures("brief")
 def test_code_blocks_run_and_links_resolve(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     make_data(tmp_path / "data")

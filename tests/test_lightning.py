@@ -5,7 +5,7 @@ import pytest
 import torch
 from helpers.trainers import BATCHES, Module, fit, trainer_with
 from lightning.pytorch.plugins import MixedPrecision
-from table import FIXTURES, TABLE, Game, assert_same, each, having, played, with_adam
+from table import FIXTURES, TABLE, Game, assert_same, each, each_kind, having, played, with_adam
 
 import torch_minimax as tm
 from torch_minimax.lightning import MinimaxModule
@@ -30,7 +30,7 @@ def test_max_steps_counts_game_steps(row, device):
     assert {"objective", "grad_evals", "primal_grad_norm", "dual_grad_norm"} <= trainer.callback_metrics.keys()
 
 
-@each()
+@each_kind()
 def test_accumulation_and_clipping(row):
     module, clip = Module(row), 0.5 if row.has("clipping") else None
     assert fit(module, accumulate_grad_batches=4, gradient_clip_val=clip).global_step == 2
@@ -46,7 +46,7 @@ def test_clipping_by_value_or_refused():
         fit(Module(TABLE[-1]), gradient_clip_val=0.1)
 
 
-@each()
+@each_kind()
 def test_resume_with_a_scheduler(row, tmp_path):
     schedule = "step" if row.has("scheduler") else None
     fit(Module(row, schedule), BATCHES[:3]).save_checkpoint(tmp_path / "half.ckpt")
@@ -63,7 +63,7 @@ def test_epoch_scheduler(row):
     assert all(group["lr"] == pytest.approx(0.64 * group["initial_lr"]) for group in module.game.param_groups)
 
 
-@each()
+@each_kind()
 def test_fp16_scale_updates_once_a_step_and_overflow_skips(row):
     scaler = torch.amp.GradScaler("cpu", init_scale=2.0, growth_interval=1)
     batches = [batch.float() for batch in (BATCHES[0], BATCHES[1] * torch.inf, BATCHES[2])]
@@ -73,7 +73,7 @@ def test_fp16_scale_updates_once_a_step_and_overflow_skips(row):
     assert module.model.snapshot().isfinite().all()
 
 
-@each(lambda row: row.calls)
+@each_kind(lambda row: row.calls)
 def test_bf16(row):
     module, batches = Module(row, dtype=torch.float32), [batch.float() for batch in BATCHES]
     fit(module, batches, precision="bf16-mixed")
@@ -81,7 +81,7 @@ def test_bf16(row):
         assert_same(module.model.snapshot(), plain_loop(row, batches, dtype=torch.float32))
 
 
-@each()
+@each_kind()
 def test_non_finite_gradient_stops_the_fit_with_the_weights_intact(row):
     module = Module(row)
     with pytest.raises(tm.NonFiniteError):
@@ -131,7 +131,7 @@ class TwoLosses(MinimaxModule):
         return self.make(self.model)
 
 
-@each()
+@each_kind()
 @pytest.mark.parametrize("skip_non_finite", [False, True])
 def test_a_loss_for_each_player_and_skipped_batches(row, skip_non_finite):
     module = TwoLosses(lambda model: model.pair(row, **with_adam(row)), skip_non_finite=skip_non_finite)

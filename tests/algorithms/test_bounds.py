@@ -87,8 +87,9 @@ def test_foam_meets_test_31_within_lemma_4(seed, mu, box):
 def test_proximal_best_response_as_printed(box):
     problem = problems.quadratic(constants(1, 1.2, 1, 1.2, 0.6), 3, 2, box=box)
     game, closure, x, y = problem.start(tm.ProximalBestResponse, constants=problem.constants, mode="theory")
-    play(game, closure, 4)
-    assert problem.relative_error(x, y) < 0.1
+    for step in range(1, 2 if box else 4):  # with a box, a step is 14,000 calls
+        game.step(closure)
+        assert problem.relative_error(x, y) < 0.55**step
 
 
 # Constants, then extragradient's calls and the lifted method's iterations in the reference NumPy runs.
@@ -170,8 +171,9 @@ def test_catalyst_with_a_nonconvex_player(inner, mode):
     # The maximum over y is 2cos(x) + x²/2, which has a local maximum at 0 and minima where x = 2sin(x).
     x, y = scalars(0.3, -1)
     game = tm.Catalyst([x], [y], constants(-2, 2, 1, 1, 1), inner=inner, mode=mode)
-    play(game, lambda: 2 * x.cos() + x * y - y**2 / 2, 90)
-    assert x.item() == pytest.approx(1.895494267, abs=1e-4) == y.item()
+    while not x.item() == pytest.approx(1.895494267, abs=1e-4) == y.item():
+        game.step(lambda: 2 * x.cos() + x * y - y**2 / 2)
+        assert game.steps <= 90
 
 
 @pytest.mark.parametrize(

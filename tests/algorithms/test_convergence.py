@@ -4,7 +4,7 @@ from contextlib import nullcontext
 
 import pytest
 import torch
-from table import Game, each, having, play, played
+from table import each, having, play, played
 
 import torch_minimax as tm
 from torch_minimax import problems
@@ -14,16 +14,24 @@ def answer(game):
     return game.averaged() if game.primal.average else nullcontext()
 
 
+def assert_settles(game, closure, steps, error, accuracy):
+    """Within ``accuracy`` after ``steps``, or sooner at two looks in a row."""
+    within = []
+    while game.steps < steps and within[-2:] != [True, True]:
+        play(game, closure, min(max(1, steps // 16), steps - game.steps))
+        with answer(game):
+            within.append(error() < accuracy)
+    assert within[-1]
+
+
 @each()
-@pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=["64", "32"])
-@pytest.mark.parametrize("box", [None, 0.7], ids=["free", "active_box"])
+@pytest.mark.parametrize(("dtype", "box"), [(torch.float64, None), (torch.float64, 0.7), (torch.float32, 0.7)], ids=str)
 def test_reaches_the_saddle(row, dtype, box, device):
-    model, game = played(row, row.steps, device, dtype, box)
+    model, game = played(row, 0, device, dtype, box)
+    assert_settles(game, model, row.steps, model.distance, max(row.accuracy, 3e-5 if dtype == torch.float32 else 0))
     if box:
         assert all((side.abs() == box).any() for side in model.problem.solution)
         assert model.snapshot().abs().max() <= box
-    with answer(game):
-        assert model.distance() < max(row.accuracy, 3e-5 if dtype == torch.float32 else 0)
 
 
 @having("penalty")
@@ -32,35 +40,41 @@ def test_proximal_terms(row):
     a, b = torch.tensor([2.0, 0.2, -1.5]).double(), torch.tensor([0.1, -2.0]).double()
     x, y = (torch.ones_like(v, requires_grad=True) for v in (a, b))
     game = row([x], [y], constraint=tm.L1(0.5), dual_constraint=tm.L1(0.25))
-    play(game, lambda: (x - a).square().sum() - (y - b).square().sum() / 2, row.steps)
     expected = torch.tensor([1.75, 0, -1.25, 0, -1.75]).double()
-    assert (torch.cat([x, y]) - expected).norm() < row.accuracy
+
+    def closure():
+        return (x - a).square().sum() - (y - b).square().sum() / 2
+
+    assert_settles(game, closure, row.steps, lambda: (torch.cat([x, y]) - expected).norm().item(), row.accuracy)
 
 
 @each(lambda row: row.bilinear)
 def test_bilinear(row):
     problem = problems.bilinear(3, condition=1.5)
     game, closure, x, y = problem.start(row)
-    play(game, closure, 100 if row.calls is None else 1500)
-    assert problem.relative_error(x, y) < max(row.accuracy, 1e-4)
+    steps = 100 if row.calls is None else 1500
+    assert_settles(game, closure, steps, lambda: problem.relative_error(x, y), max(row.accuracy, 1e-4))
 
 
 @each()
 @pytest.mark.parametrize("geometry", ["euclidean", "entropy"])
 def test_simplex(row, geometry):
-    model = Game()
+    x = torch.ones(2).double().requires_grad_()
     target = torch.tensor([0.7, 0.5, -0.5]).double()
     weights = torch.full((3,), 1 / 3).double().requires_grad_()
     options = {"dual_constraint": tm.Simplex(geometry=geometry)}
     if geometry == "entropy" and not row.has("entropy"):
         with pytest.raises(tm.UnsupportedError, match="entropic"):
-            row(model.x.parameters(), [weights], **options)
+            row([x], [weights], **options)
         return
-    game = row(model.x.parameters(), [weights], **options)
-    play(game, lambda: model.point()[0].square().sum() - (weights - target).square().sum() / 2, row.steps)
+    game = row([x], [weights], **options)
+    expected = torch.tensor([0.6, 0.4, 0]).double()
+
+    def closure():
+        return x @ x - (weights - target).square().sum() / 2
+
+    assert_settles(game, closure, row.steps, lambda: (weights - expected).norm().item(), max(row.accuracy, 1e-4))
     assert weights.min() >= 0 and weights.sum().item() == pytest.approx(1)
-    with answer(game):
-        assert (weights - torch.tensor([0.6, 0.4, 0]).double()).norm() < max(row.accuracy, 1e-4)
 
 
 def radii(method, steps=300, **options):

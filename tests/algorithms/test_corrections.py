@@ -17,7 +17,8 @@ def test_egda_theorem_1_freezes_y(problem):
     for rule in ("theorem", "constant"):
         options = {"lr": 0.1 if "soft" in problem.name else 0.05, "dual_lr": 0.02, "beta": 1 / 1800, "offset": 0.1}
         game, closure, x, y = problem.start(tm.EGDA, step_rule=rule, **options)
-        play(game, closure, 2500)
+        while game.steps < (300 if rule == "theorem" else 2500) and problem.distance(x, y) >= 1e-4:
+            play(game, closure, 50)
         ends[rule] = y.item(), problem.distance(x, y)
     assert ends["theorem"][0] == pytest.approx(1, abs=1e-5)
     assert ends["constant"][1] < 1e-4

@@ -16,6 +16,7 @@ import torch_minimax as tm
 
 pytestmark = pytest.mark.second_device
 NORMALISED = {"mean": [0.5, 0.4], "std": [0.25, 0.5]}
+FEW_ITERATIONS = mock.patch("torch_minimax.robust.ensemble._ITERATIONS", 5)
 
 
 def on_both(work):
@@ -62,6 +63,7 @@ def test_kept_perturbations_with_the_table_and_the_indices_anywhere(table, indic
 
 
 @pytest.mark.parametrize(("norm", "epsilon"), [("linf", 0.03), ("l2", 0.12)])
+@FEW_ITERATIONS
 def test_evaluate(norm, epsilon):
     def withstood(device):
         model, images, labels = classifier_and_data("cpu")
@@ -78,6 +80,7 @@ def test_evaluate_finds_the_device_of_a_model_without_parameters():
 
 
 @pytest.mark.parametrize("place", ["cpu", DEVICE])
+@FEW_ITERATIONS
 def test_evaluate_leaves_every_generator_as_it_was(place):
     model, data = nn.Linear(3, 3, device=place), (torch.eye(3), torch.arange(3))
     model.load_state_dict({"weight": torch.eye(3), "bias": -torch.ones(3)})
@@ -116,7 +119,7 @@ def test_a_recipe(name, tmp_path):
 
     with (
         mock.patch("torch_minimax.recipes.figures._draw"),
-        mock.patch("torch_minimax.recipes.judging.Judge._accuracy_against_epsilon"),
+        mock.patch("torch_minimax.recipes.judging._FIGURE_STEPS", 1),
         mock.patch("torch_minimax.recipes.muon.has_fast_bfloat16", return_value=False),
     ):
         assert_close(*on_both(trained), rtol=1e-3, atol=1e-4)

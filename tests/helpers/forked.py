@@ -5,8 +5,10 @@ import os
 import signal
 import sys
 import tempfile
+from pathlib import Path
 
 import torch
+from torch_minimax.recipes import figures
 from torch_minimax.recipes.cli import main
 from torch_minimax.recipes.experiments import adversarial_training
 
@@ -30,7 +32,8 @@ def forked(folder, *arguments, death=None):
 def _command(folder, arguments, death, errors):
     os.chdir(folder)
     os.dup2(os.open(errors, os.O_WRONLY | os.O_CREAT), 2)
-    sys.argv = ["torch-minimax", *arguments]
+    sys.argv = [str(Path(sys.executable).with_name("torch-minimax")), *arguments]  # which further ranks run
+    sys.modules["__main__"].__spec__, figures._draw = None, lambda *args: None
     if death:
         _arrange(*death.split())
     main()

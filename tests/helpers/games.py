@@ -21,7 +21,8 @@ def constants(mu_x, L_x, mu_y, L_y, L_xy):
 def cost(problem, method, budget, tolerance=1e-6, **options):
     """The pair once it is within ``tolerance``, which must take at most ``budget`` calls."""
     game, closure, x, y = problem.start(method, **options)
-    while problem.relative_error(x, y) > tolerance:
+    near = tolerance * problem.distance(problem.x0, problem.y0)
+    while problem.distance(x, y) > near:
         game.step(closure)
         assert game.grad_evals <= budget
     return game

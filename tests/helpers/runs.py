@@ -2,7 +2,9 @@
 
 import json
 import struct
+from functools import cache
 
+import omegaconf
 import pytest
 from hydra import compose, initialize_config_module
 from table import ROOT
@@ -13,6 +15,26 @@ CONF = ROOT / "conf"
 
 EXPERIMENTS = sorted(path.stem for path in (CONF / "experiment").glob("*.yaml"))
 SELF_CONTAINED = [name for name in EXPERIMENTS if name != "evaluate"]
+#: Fewer iterations than a smoke run's, for tests that ask only whether an experiment runs.
+SHORTER = {
+    "conditioning": ["max_evals=40"],
+    "dro": ["iterations=8"],
+    "nonsmooth_game": ["iterations=20"],
+    "pl_game": ["iterations=8"],
+    "softplus_game": ["iterations=8"],
+    "wgan_linear": ["iterations=8"],
+    "wgan_neural": ["iterations=8"],
+    "finite_max": ["train_size=16", "test_size=10", "held_out=4"],
+    "wgan_images": ["train_size=64", "samples=20"],
+    "adversarial_training": ["train_size=40", "test_size=20", "held_out=8"],
+}
+# Parsing the same interpolations again is half the time that a config takes.
+omegaconf.base.parse = omegaconf._utils.parse = cache(omegaconf.grammar_parser.parse)
+
+
+def shortened(*overrides):
+    named = [each.removeprefix("experiment=") for each in overrides if each.startswith("experiment=")]
+    return [*SHORTER.get(named[0] if named else "adversarial_training", []), *overrides]
 
 
 def configured(*overrides):

@@ -7,7 +7,7 @@ from unittest import mock
 import pytest
 import torch
 import torch.distributed as dist
-from table import TABLE, Game, assert_same, each, each_kind, play, played, with_adam
+from table import TABLE, Game, assert_same, each, each_kind, each_rule, play, played, with_adam
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel as DDP
 
@@ -39,7 +39,7 @@ def options_for(row):
     return {"box": 0.7, **with_adam(row), **({"max_grad_norm": 0.5} if row.has("clipping") else {})}
 
 
-@each()
+@each_rule()
 def test_ddp(row):
     model, game = played(row, 0, **options_for(row))
     wrapped = DDP(model)
@@ -227,7 +227,7 @@ def test_ddp_reducer(row):
     assert extra.item() != 0
 
 
-@each(lambda row: row.name != "CoinBetting-restarted")
+@each(lambda row: row.name in ("ExtraGradient", "Lookahead", "CoinBetting", "Auto"))  # test_state.py has all, unsharded
 def test_distributed_checkpoint(row, tmp_path):
     """Through files, into a fresh pair that has no state yet."""
     import torch.distributed.checkpoint as dcp

@@ -7,7 +7,20 @@ from functools import partial
 import pytest
 import torch
 from helpers.steps import through_a_file, without_counter
-from table import TABLE, Game, assert_same, each, having, lacking, play, played, scalars, with_adam
+from table import (
+    TABLE,
+    Game,
+    assert_same,
+    each,
+    each_kind,
+    each_rule,
+    having,
+    lacking,
+    play,
+    played,
+    scalars,
+    with_adam,
+)
 from torch import nn
 
 import torch_minimax as tm
@@ -60,7 +73,7 @@ FORMS = {
 }
 
 
-@each()
+@each_kind()
 @pytest.mark.parametrize("form", FORMS)
 def test_same_iterates(row, form, device):
     options = {"box": 0.7, "average": "uniform", "device": device, **with_adam(row)}
@@ -101,7 +114,7 @@ def test_each_closure_runs_only_for_its_player():
     assert calls == ["dual", "y"] * 3 + ["primal", "x"] and game.grad_evals == 4
 
 
-@each(lambda row: row.calls)
+@each_rule(lambda row: row.calls)
 @pytest.mark.parametrize("form", ["objective", "two losses", "own", "backward"])
 def test_losses_are_those_of_real_iterates(row, form):
     (model, game), seen = played(row, 2), []
@@ -172,7 +185,7 @@ def leave_own_gradients(model):
         loss().backward(inputs=list(player))
 
 
-@each()
+@each_rule()
 def test_dual_minimizes(row):
     model, game = played(row, 0, dual_minimizes=True, **with_adam(row))
     game.step(model)  # which returns f, so the option has no bearing
@@ -243,7 +256,7 @@ def test_misuse_of_extrapolate_leaves_the_iterate(row):
         game.step()
 
 
-@each()
+@each_rule()
 def test_gradients_from_before_the_step_count_or_are_refused(row):
     (model, game), batches = played(row, 0), torch.tensor([[1.0], [3.0]]).double()
     (model(batches[0]) / 2).backward()
@@ -259,7 +272,7 @@ def test_gradients_from_before_the_step_count_or_are_refused(row):
         assert_same(model.snapshot(), Game().snapshot())
 
 
-@each()
+@each_kind()
 @pytest.mark.parametrize("backward", [False, True])
 def test_left_over_gradients_are_dropped_by_zero_grad(row, backward):
     model, game = played(row, 0)
@@ -268,7 +281,7 @@ def test_left_over_gradients_are_dropped_by_zero_grad(row, backward):
     assert_same(model.snapshot(), played(row, 1)[0].snapshot())
 
 
-@each()
+@each_kind()
 def test_none_skips(row):
     model, game = played(row, 1)
     with pytest.warns(UserWarning, match="returned None"):
@@ -277,7 +290,7 @@ def test_none_skips(row):
     assert_same(model.snapshot(), played(row, 2)[0].snapshot())
 
 
-@each()
+@each_rule()
 @pytest.mark.parametrize("own", [False, True])
 def test_a_scaler_with_closures_that_call_backward(row, own):
     (model, game), scaler = played(row, 0, dtype=torch.float32), torch.amp.GradScaler("cpu", 4.0, growth_interval=1)

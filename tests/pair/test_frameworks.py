@@ -8,7 +8,7 @@ from accelerate.state import AcceleratorState, GradientState
 from helpers.trainers import BATCHES, fit
 from lightning.fabric import Fabric
 from lightning.fabric.plugins import MixedPrecision
-from table import TABLE, Game, assert_same, each, having, played, with_adam
+from table import TABLE, Game, assert_same, each_kind, having, played, with_adam
 
 import torch_minimax as tm
 
@@ -43,7 +43,7 @@ def fabric_with(precision, **options):
     return Fabric(accelerator="cpu", plugins=MixedPrecision(precision, "cpu", scaler), **options)
 
 
-@each()
+@each_kind()
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed", "16-mixed"])
 def test_fabric(row, precision):
     fabric, bare = fabric_with(precision), Unmixed(torch.float32)
@@ -60,7 +60,7 @@ def test_fabric(row, precision):
     assert game.steps == 3 and game.losses.dual is not None
 
 
-@each(lambda row: row.has("extrapolate") or row.name in ("GDA", "OptimisticGDA"))
+@each_kind(lambda row: row.has("extrapolate") or row.name in ("GDA", "OptimisticGDA"))
 def test_fabric_without_closures(row, tmp_path):
     class Counter:
         steps = 0
@@ -100,7 +100,7 @@ def accelerated():
     GradientState._reset_state()
 
 
-@each()
+@each_kind()
 @pytest.mark.parametrize("scaled", [False, True])
 def test_accelerate(row, scaled, accelerated):
     scaler = torch.amp.GradScaler("cpu", 4.0) if scaled else None
@@ -113,7 +113,7 @@ def test_accelerate(row, scaled, accelerated):
     assert_same(model.snapshot(), plain_loop(row, [None] * 2, torch.float32))
 
 
-@each()
+@each_kind()
 def test_accelerates_accumulation_counts_every_batch_or_is_refused(row, accelerated):
     accelerator, model, game = accelerated(row, 3)
 
@@ -131,7 +131,7 @@ def test_accelerates_accumulation_counts_every_batch_or_is_refused(row, accelera
         assert_same(model.snapshot(), Game().snapshot())
 
 
-@each()
+@each_kind()
 def test_accumulating_inside_the_closure_serves_every_method(row, accelerated):
     accelerator, model, game = accelerated(row, 3)
 
@@ -168,7 +168,7 @@ class Plain(pl.LightningModule):
         return self.model.pair(self.row, **with_adam(self.row))
 
 
-@each()
+@each_kind()
 @pytest.mark.filterwarnings("ignore:.*None")
 def test_a_plain_lightning_module(row):
     module = Plain(row)
@@ -176,7 +176,7 @@ def test_a_plain_lightning_module(row):
     assert_same(module.model.snapshot(), plain_loop(row, BATCHES[:3]))
 
 
-@each()
+@each_kind()
 def test_a_plain_modules_accumulation_counts_every_batch_or_is_refused(row):
     module = Plain(row)
     if module.configure_optimizers().simultaneous:

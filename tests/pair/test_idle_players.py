@@ -4,7 +4,7 @@ import warnings
 
 import pytest
 import torch
-from table import assert_same, each, having, played
+from table import assert_same, each, each_kind, having, played
 
 CAUSES = {
     "detach": ("primal", "detach", lambda m: {"closure": lambda: m.problem.f(m.point()[0].detach(), m.point()[1])}),
@@ -24,7 +24,7 @@ def warnings_of(action):
     return [str(each.message) for each in told]
 
 
-@each()
+@each_kind()
 @pytest.mark.parametrize("cause", CAUSES)
 def test_one_warning_names_the_player_and_the_cause(row, cause):
     (model, game), (role, hint, arguments) = played(row, 0), CAUSES[cause]

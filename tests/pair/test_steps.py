@@ -6,7 +6,21 @@ from functools import partial
 import pytest
 import torch
 from helpers.steps import failing_on, without_counter
-from table import CONSTANTS, TABLE, Game, assert_same, each, having, lacking, play, played, scalars, with_adam
+from table import (
+    CONSTANTS,
+    TABLE,
+    Game,
+    assert_same,
+    each,
+    each_kind,
+    each_rule,
+    having,
+    lacking,
+    play,
+    played,
+    scalars,
+    with_adam,
+)
 
 import torch_minimax as tm
 
@@ -28,7 +42,7 @@ def test_value_calls_and_gradients(row, device):
         assert game.grad_evals - before == row.calls and value.item() == pytest.approx(start)
 
 
-@each()
+@each_kind()
 def test_two_losses(row):
     # Each loss has a term in the other player that must not reach that player.
     model, game = played(row, 0)
@@ -91,7 +105,7 @@ def test_a_huge_finite_gradient_passes_the_check():
     torch.testing.assert_close(x.detach(), torch.full((9,), -3.0))
 
 
-@each()
+@each_rule()
 def test_frozen_and_unused_parameters_are_skipped(row):
     model = Game(box=0.7)
     frozen, (unused, idle, sometimes) = torch.tensor(3.3, dtype=torch.float64), scalars(4.4, 5.5, 0.1)
@@ -118,7 +132,7 @@ def test_a_player_that_is_frozen_for_a_while(row):
     assert not torch.equal(model.y[0], before)
 
 
-@each()
+@each_kind()
 def test_bad_closures(row):
     model, game = played(row, 1)
     before = model.snapshot()
@@ -219,7 +233,7 @@ def test_a_player_faces_a_stock_optimizer():
     assert_same(model.snapshot(), played(TABLE[0], 3)[0].snapshot())
 
 
-@each()
+@each_kind()
 def test_micro_batches_equal_one_batch(row):
     batch, ends = torch.randn(6).double(), []
     for parts in (1, 3):
@@ -240,7 +254,7 @@ def test_clipping_matches_torch(kind):
     torch.testing.assert_close(played(TABLE[0], 1, **{f"max_grad_{kind}": 0.3})[0].snapshot(), model.snapshot())
 
 
-@each()
+@each_kind()
 def test_compiled_closure_gives_the_same_iterates(row):
     torch.compiler.reset()
     model, game = played(row, 0)

@@ -6,7 +6,7 @@ import math
 import pytest
 import torch
 from helpers.steps import failing_on, through_a_file
-from table import TABLE, assert_same, each, having, play
+from table import TABLE, assert_same, each_rule, having, play
 from torch import nn
 
 import torch_minimax as tm
@@ -43,7 +43,7 @@ def state(*modules):
     return [copy.deepcopy(module.state_dict()) for module in modules]
 
 
-@each()
+@each_rule()
 def test_only_passes_at_real_iterates_leave_a_mark(row):
     G, D, f = networks()
     play(row(G, D), f, 3)
@@ -75,7 +75,7 @@ def test_an_adversarys_pass_leaves_no_mark():
     assert_same(G.state_dict(), twin.state_dict())
 
 
-@each()
+@each_rule()
 @pytest.mark.parametrize("failure", ["nan", "interrupt", "overflow"])
 def test_a_failed_step_restores_them(row, failure):
     def fail(value):
@@ -122,7 +122,7 @@ def test_with_bare_parameters_the_error_says_what_is_left():
     assert G[1].running_mean.isfinite().all() and "Buffers" not in str(caught.value)
 
 
-@each(lambda row: "Coin" not in row.name)
+@each_rule(lambda row: "Coin" not in row.name)
 def test_statistics_are_averaged_with_the_weights_and_resume(row):
     G, D, f = networks()
     game, history = row(G, D, average="uniform", dual_average=None), []

@@ -203,3 +203,22 @@ def test_groups_are_numbered_as_torch_expects():
     game.step(model)
     saved = get_optimizer_state_dict(model, game)
     assert_same({name: state["average"] for name, state in saved["state"].items()}, model.state_dict())
+
+
+@each()
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+def test_torchs_distributed_checkpoint_loads_into_a_fresh_pair(row, tmp_path):
+    import torch.distributed.checkpoint as dcp
+    from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
+
+    options = {"box": 0.7, "average": "uniform", **with_adam(row)}
+    (first, first_game), (model, game) = played(row, 3, **options), played(row, 0, **options)
+    saved = get_optimizer_state_dict(first, first_game)
+    dcp.save(saved, storage_writer=dcp.FileSystemWriter(tmp_path, sync_files=False), no_dist=True)
+    model.load_state_dict(first.state_dict())
+    dcp.load(state := get_optimizer_state_dict(model, game), checkpoint_id=tmp_path, no_dist=True)
+    set_optimizer_state_dict(model, game, state)
+    play(game, model, 2)
+    play(first_game, first, 2)
+    with game.averaged(), first_game.averaged():
+        assert_same((model.snapshot(), game.grad_evals), (first.snapshot(), first_game.grad_evals))

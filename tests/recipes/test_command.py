@@ -13,7 +13,7 @@ from torch_minimax.recipes import load_model
 from torch_minimax.recipes.data.npz import fashion_sample
 
 COMMAND = Path(sys.executable).with_name("torch-minimax")
-SHORT = ["model=small", "epochs=3", "baselines=[]"]
+SHORT = ["model=small", "epochs=3", "baselines=[]", "eval=pgd", "train_size=40", "batch_size=10", "test_size=10"]
 
 
 def test_help_lists_the_experiments(tmp_path):
@@ -40,7 +40,14 @@ def test_mistakes_get_a_short_message(tmp_path, arguments, named):
 
 def test_sweep(tmp_path):
     code, errors = forked(
-        tmp_path, "-m", "experiment=wgan_linear", "scale=smoke", "method=gda", "seed=0,1", "out_dir=sweep"
+        tmp_path,
+        "-m",
+        "experiment=wgan_linear",
+        "scale=smoke",
+        "method=gda",
+        "seed=0,1",
+        "iterations=8",
+        "out_dir=sweep",
     )
     assert code == 0, errors
     first, second = (summary(tmp_path / "sweep" / job) for job in "01")
@@ -58,7 +65,7 @@ def test_sweep(tmp_path):
         ("SIGTERM pass 12", 1),
     ],
 )
-@pytest.mark.usefixtures("undrawn")
+@pytest.mark.usefixtures("brief")
 def test_a_killed_run_resumes_to_the_same_weights(tmp_path, death, epochs_kept):
     code, errors = forked(tmp_path, "scale=smoke", "out_dir=broken", *SHORT, death=death)
     assert code == (143 if "TERM" in death else -9), errors
@@ -70,10 +77,12 @@ def test_a_killed_run_resumes_to_the_same_weights(tmp_path, death, epochs_kept):
     assert resumed | {"train_seconds": 0} == whole | {"train_seconds": 0}
 
 
-@pytest.mark.usefixtures("undrawn")
+@pytest.mark.usefixtures("brief")
 def test_two_devices_then_a_resume_on_one(tmp_path):
     settings = ["model=small", "test_size=751", "single_loop.reset=0", "trainer.accelerator=cpu"]
-    run_program(COMMAND, "scale=smoke", "trainer.devices=2", *settings, cwd=tmp_path)
+    settings += ["eval.ensemble.attacks=[square]", "eval.sweep_images=2"]
+    code, errors = forked(tmp_path, "scale=smoke", "trainer.devices=2", *settings)
+    assert code == 0, errors
     (folder,) = tmp_path.glob("runs/*/*")
     images, labels = fashion_sample().test.sample(751)
     for method, row in summary(folder)["results"].items():

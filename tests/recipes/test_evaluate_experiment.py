@@ -12,7 +12,7 @@ from torch import nn
 EVALUATE = ["experiment=evaluate", "eval.images=40"]
 
 
-def test_a_run_gets_the_verdict_that_it_gave_itself(tmp_path):
+def test_a_run_gets_the_verdict_that_it_gave_itself(tmp_path, brief):
     trained = run(tmp_path / "run", "model=small", "epsilon=13/255", "eval.images=40")
     judged = run(tmp_path / "judged", *EVALUATE, f"run='{tmp_path}/run'")
     assert judged.keys() == trained.keys()
@@ -20,7 +20,7 @@ def test_a_run_gets_the_verdict_that_it_gave_itself(tmp_path):
         assert row.items() <= trained[method].items()
         assert row["robust_accuracy_low"] <= row["robust_accuracy"] <= row["pgd_accuracy"]
     left = {path.name for path in (tmp_path / "judged").iterdir()}
-    assert {"accuracy_vs_epsilon.png", "attacked_images.png", "evaluation_natural.txt"} <= left
+    assert {"accuracy_vs_epsilon.csv", "attacked_images.csv", "evaluation_natural.txt"} <= left
     with pytest.raises(ValueError, match="must not be the folder"):
         run(tmp_path / "run", *EVALUATE, f"run='{tmp_path}/run'", "overwrite=true")
 

@@ -58,7 +58,7 @@ def test_only_our_networks_are_laid_out_anew(experiment):
     assert not configured(f"experiment={experiment}", OWN[0]).channels_last
 
 
-def test_a_users_network_keeps_its_layout_and_runs_deterministically(tmp_path, undrawn):
+def test_a_users_network_keeps_its_layout_and_runs_deterministically(tmp_path, brief):
     FLAGS.clear()
     run(tmp_path, *OWN, "baselines=[]", "eval=pgd", "deterministic=true")
     assert set(FLAGS) == {True} and not torch.are_deterministic_algorithms_enabled()

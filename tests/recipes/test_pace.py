@@ -46,4 +46,4 @@ def test_every_paper_config_takes_its_first_steps(command, tmp_path, monkeypatch
         np.savez(tmp_path / "d.npz", x=images, y=np.arange(50) % 10)
         command = [*command, *few, "data=npz", f"data.path='{tmp_path}/d.npz'"]
     with pytest.raises(EstimatedError, match=r"Estimated time, at the pace of the first steps: \d+ \w+ for \d+"):
-        run(tmp_path / "run", *command, "scale=paper")
+        run(tmp_path / "run", *command, "scale=paper", *["size=20"] * ("experiment=conditioning" in command))

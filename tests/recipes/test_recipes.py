@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 import torch
-from helpers.runs import CONF, EXPERIMENTS, SELF_CONTAINED, configured, run, summary
+from helpers.runs import CONF, EXPERIMENTS, SELF_CONTAINED, configured, run, shortened, summary
 from omegaconf import OmegaConf
 from scipy.linalg import sqrtm
 from table import FIXTURES, TABLE, assert_same
@@ -20,22 +20,23 @@ import torch_minimax as tm
 
 
 @pytest.mark.parametrize("experiment", SELF_CONTAINED)
-def test_leaves_its_files_and_repeats_exactly(experiment, tmp_path, request):
-    results = run(tmp_path / "a", f"experiment={experiment}")
+def test_leaves_its_files_and_repeats_exactly(experiment, tmp_path, request, monkeypatch):
+    monkeypatch.setattr("torch_minimax.robust.ensemble._ITERATIONS", 3)
+    results = run(tmp_path / "a", *shortened(f"experiment={experiment}"))
     folder = tmp_path / "a"
     assert summary(folder)["experiment"] == experiment and len(results) > 1
     assert OmegaConf.load(folder / "config.yaml").seed == 0 and list(folder.rglob("events.out.tfevents.*"))
     figures = list(folder.glob("*.csv"))
     assert figures and all(csv.with_suffix(kind).stat().st_size > 3000 for csv in figures for kind in (".png", ".pdf"))
     request.getfixturevalue("undrawn")
-    again = run(tmp_path / "b", f"experiment={experiment}")
+    again = run(tmp_path / "b", *shortened(f"experiment={experiment}"))
     for row in (*results.values(), *again.values()):
         row.pop("train_seconds", None)
     assert again == results
 
 
 def test_redraw_from_the_csv_files(tmp_path):
-    run(tmp_path, "experiment=pl_game", "method=gda")
+    run(tmp_path, *shortened("experiment=pl_game", "method=gda"))
     picture = (tmp_path / "convergence.png").read_bytes()
     (tmp_path / "convergence.png").unlink()
     run(tmp_path, "redraw=true")
@@ -59,15 +60,17 @@ def test_catalogue_table_and_library_list_the_same_algorithms():
 
 
 @pytest.mark.parametrize("name", sorted(catalogue().keys() - {"alternating_best_response"}))
-def test_any_algorithm_can_be_swapped_in(name, tmp_path, undrawn):
-    results = run(tmp_path, "experiment=conditioning", "sweeps=[coupling]", "method=[]", f"algorithm={name}")
+def test_any_algorithm_can_be_swapped_in(name, tmp_path, brief):
+    results = run(
+        tmp_path, *shortened("experiment=conditioning", "sweeps=[coupling]", "method=[]", f"algorithm={name}")
+    )
     assert list(results) == [name]
 
 
 @pytest.mark.parametrize("experiment", ["pl_game", "nonsmooth_game", "wgan_linear", "dro", "finite_max", "wgan_images"])
-def test_a_users_own_target_and_a_method_that_diverges(experiment, tmp_path, undrawn):
+def test_a_users_own_target_and_a_method_that_diverges(experiment, tmp_path, brief):
     own = ["+algorithm._target_=test_recipes.Exploding", "+algorithm.name=mine", "method=reflected_gda"]
-    results = run(tmp_path, f"experiment={experiment}", *own)
+    results = run(tmp_path, *shortened(f"experiment={experiment}", *own))
     assert results["mine"]["diverged"] and not results["reflected_gda"]["diverged"]
 
 
@@ -78,7 +81,7 @@ class Exploding(tm.GDA):
             raise tm.NonFiniteError("primal")
 
 
-def test_robust_training_methods_passes_and_load_model(tmp_path, undrawn):
+def test_robust_training_methods_passes_and_load_model(tmp_path, brief):
     results = run(tmp_path, "method=[single_loop,pgd,fgsm]", "model=small", "epochs=3", "pgd.steps=3", "seed=4")
     assert {name: row["passes"] for name, row in results.items()} == {
         "single_loop": 6,
@@ -93,8 +96,8 @@ def test_robust_training_methods_passes_and_load_model(tmp_path, undrawn):
     assert torch.load(tmp_path / "checkpoints/single_loop.ckpt", weights_only=True)["global_step"] == 12
 
 
-def test_single_loop_training_buys_robustness(tmp_path, undrawn):
-    results = run(tmp_path, "model=small", "train_size=2000", "epochs=8", "test_size=300")
+def test_single_loop_training_buys_robustness(tmp_path, brief):
+    results = run(tmp_path, "model=small", "train_size=2000", "epochs=8", "test_size=300", "eval=pgd", "watch_steps=1")
     assert results["single_loop"]["robust_accuracy"] > max(0.5, results["natural"]["robust_accuracy"] + 0.25)
 
 
@@ -122,7 +125,7 @@ def test_own_data_and_model(tmp_path):
     assert not (tmp_path / "other").exists()
 
 
-def test_a_used_folder_is_protected(tmp_path, undrawn):
+def test_a_used_folder_is_protected(tmp_path, brief):
     short = ["baselines=[]", "model=small"]
     run(tmp_path, *short)
     weights = load_model(tmp_path).state_dict()
@@ -143,14 +146,14 @@ def test_a_used_folder_is_protected(tmp_path, undrawn):
     assert list(run(tmp_path, *short, "overwrite=true", "method=fgsm")) == ["fgsm"] and not checkpoint.exists()
 
 
-def test_overwrite_spares_a_folder_that_is_not_a_run(tmp_path, undrawn):
+def test_overwrite_spares_a_folder_that_is_not_a_run(tmp_path, brief):
     (tmp_path / "models").mkdir()
     (tmp_path / "models/mine.txt").touch()
     run(tmp_path, "experiment=pl_game", "method=gda", "overwrite=true")
     assert (tmp_path / "models/mine.txt").exists()
 
 
-def test_a_format_1_run_folder_still_loads_and_resumes(tmp_path, undrawn):
+def test_a_format_1_run_folder_still_loads_and_resumes(tmp_path, brief):
     shutil.copytree(FIXTURES / "run_format_1", tmp_path / "run")
     assert load_model(tmp_path / "run")(torch.rand(2, 1, 28, 28)).shape == (2, 10)
     results = run(tmp_path / "run", *TINY_RUN, "resume=true", "epochs=3")
@@ -185,7 +188,7 @@ class AlwaysFirst(torch.nn.Linear):
 @pytest.mark.parametrize(
     "experiment", [["eval=apgd_square", "eval.images=8", "baselines=[]"], ["experiment=finite_max"]]
 )
-def test_figures_on_a_test_set_sorted_by_class(experiment, tmp_path, undrawn):
+def test_figures_on_a_test_set_sorted_by_class(experiment, tmp_path, brief):
     images, labels = np.random.default_rng(0).random((400, 8, 8)), np.arange(400) // 100
     np.savez(tmp_path / "d.npz", x_train=images, y_train=labels, x_test=images, y_test=labels)
     data = ["data=npz", f"data.path='{tmp_path}/d.npz'", "model._target_=test_recipes.AlwaysFirst"]
@@ -195,11 +198,12 @@ def test_figures_on_a_test_set_sorted_by_class(experiment, tmp_path, undrawn):
 
 @pytest.mark.parametrize("experiment", ["adversarial_training", "finite_max", "wgan_images"])
 @pytest.mark.parametrize("precision", ["bf16-true", "64-true"])
-def test_true_precisions_are_judged_in_float32(experiment, precision, tmp_path, undrawn):
+def test_true_precisions_are_judged_in_float32(experiment, precision, tmp_path, brief):
     method = {"adversarial_training": "single_loop", "finite_max": "gda", "wgan_images": "adam"}[experiment]
-    row = run(tmp_path, f"experiment={experiment}", f"method={method}", f"trainer.precision={precision}")[method]
+    settings = shortened(f"experiment={experiment}", f"method={method}", f"trainer.precision={precision}")
+    row = run(tmp_path, *settings)[method]
     assert not row["diverged"]
     if experiment != "wgan_images":
-        images, labels = fashion_sample().test.sample(row.get("test_images", 20))
+        images, labels = fashion_sample().test.sample(row.get("test_images", 10))
         correct = (load_model(tmp_path)(images).argmax(dim=1) == labels).sum().item()
         assert correct / len(labels) == row["clean_accuracy"]

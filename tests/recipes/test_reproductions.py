@@ -7,7 +7,7 @@ import shutil
 import numpy as np
 import pytest
 import torch
-from helpers.runs import configured, run
+from helpers.runs import SHORTER, configured, run
 from scipy import sparse, stats
 from table import FIXTURES, assert_same
 from torch_minimax.recipes import gan_networks, load_model
@@ -22,7 +22,7 @@ from torch_minimax.recipes.run import Run
 
 import torch_minimax as tm
 
-pytestmark = pytest.mark.usefixtures("undrawn")
+pytestmark = pytest.mark.usefixtures("brief")
 FINITE_MAX = ["experiment=finite_max", "model._target_=test_recipes.tiny_model"]
 
 
@@ -146,16 +146,16 @@ def test_suboptimality_lies_between_zero_and_the_duality_gap(tmp_path):
     ("experiment", "first", "second"), [("finite_max", "gda", "egda"), ("wgan_images", "adam", "extra_adam")]
 )
 def test_methods_and_seeds_can_be_added_to_a_run(experiment, first, second, tmp_path, capsys):
-    both = [f"experiment={experiment}", f"method=[{first},{second}]", "seeds=2"]
+    both = [f"experiment={experiment}", *SHORTER[experiment], f"method=[{first},{second}]", "seeds=2"]
     whole = run(tmp_path / "whole", *both)
-    run(tmp_path / "parts", both[0], f"method={first}")
+    run(tmp_path / "parts", *both[:-2], f"method={first}")
     parts = run(tmp_path / "parts", *both, "resume=true")
     assert f"{first}_seed_0: resuming" in capsys.readouterr().out
     for name in whole:
         assert parts[name] | {"train_seconds": 0} == whole[name] | {"train_seconds": 0}
         assert_same(*(load_model(tmp_path / each, name).state_dict() for each in ("whole", "parts")))
     with pytest.raises(ValueError, match="it ran with method="):
-        run(tmp_path / "parts", both[0], f"method={second}", "resume=true")
+        run(tmp_path / "parts", *both[:-2], f"method={second}", "resume=true")
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from torch_minimax.recipes.run import Run
 TINY = ["model._target_=test_recipes.tiny_model", "train_size=6", "baselines=[]"]
 #: As if the data had been given a preset of its own since, as MNIST has.
 NEW_DEFAULTS = "+data.preset=digits"
-pytestmark = pytest.mark.usefixtures("undrawn")
+pytestmark = pytest.mark.usefixtures("brief")
 
 
 def resumed(folder, *overrides, known=True):

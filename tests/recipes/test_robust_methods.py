@@ -15,7 +15,7 @@ from torch_minimax.recipes.optimizers import lr_share
 from torch_minimax.recipes.precision import chosen_precision
 from torch_minimax.recipes.robust_classifier import RobustClassifier
 
-pytestmark = pytest.mark.usefixtures("undrawn")
+pytestmark = pytest.mark.usefixtures("brief")
 QUICK = ["eval=pgd", "test_size=10", "baselines=[]"]
 
 

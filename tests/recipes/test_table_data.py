@@ -114,8 +114,8 @@ def test_dro_optimum_against_a_convex_solver(penalty):
     assert game.objective(torch.from_numpy(w.value)) == pytest.approx(optimum, abs=1e-6)
 
     x, p = torch.zeros(3).double().requires_grad_(), torch.full((30,), 1 / 30).double().requires_grad_()
-    pair = tm.GDA([x], [p], 0.05, 0.05, dual_constraint=tm.Simplex(geometry="entropy"), average="uniform")
-    play(pair, lambda: game.value(x, p), 5000)
+    pair = tm.GDA([x], [p], 0.1, 0.1, dual_constraint=tm.Simplex(geometry="entropy"), average="uniform")
+    play(pair, lambda: game.value(x, p), 1500)
     with pair.averaged():
         assert optimum - 0.02 < game.lower_bound(p, 300) <= optimum + 1e-7 <= game.objective(x) + 2e-7 < optimum + 0.02
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import pytest
 import torch
-from table import CONSTANTS, Game, assert_same, each, play, played, with_adam
+from table import CONSTANTS, Game, assert_same, each_rule, play, played, with_adam
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_minimax as tm
@@ -39,7 +39,7 @@ class OneDtypeACopy(TorchDispatchMode):
         return function(*args, **kwargs or {})
 
 
-@each()
+@each_rule()
 def test_no_multi_tensor_copy_into_mixed_dtypes(row):
     a, b, y = (torch.ones(4, dtype=dtype, requires_grad=True) for dtype in (torch.bfloat16, torch.float32, None))
     game = row([a, b], [y], average="uniform", constraint=tm.L2Ball(1))
@@ -64,7 +64,7 @@ class Replayed(torch.autograd.Function):
         return None, None, *(spot.copy_(scale * grad).detach() for spot, grad in zip(ctx.memory[1:], ctx.grads))
 
 
-@each()
+@each_rule()
 @pytest.mark.parametrize("form", ["objective", "list", "own"])
 def test_a_pass_that_overwrites_the_last_ones_results(row, form):
     ends = []
@@ -106,7 +106,7 @@ def test_a_problem_measures_points_from_any_device(device):
     assert problem.relative_error(problem.x0.float().to(device), problem.y0.to(device)) == pytest.approx(1)
 
 
-@each()
+@each_rule()
 @pytest.mark.parametrize("options", ["plain", "clipped", "adam", "micro-batches", "grad"])
 def test_sparse_gradients_give_the_dense_result(row, options):
     ends = []
@@ -124,7 +124,7 @@ def test_sparse_gradients_give_the_dense_result(row, options):
     torch.testing.assert_close(*ends)
 
 
-@each(lambda row: row.has("base"))
+@each_rule(lambda row: row.has("base"))
 def test_sparse_adam_as_a_base(row):
     x, table = (
         torch.ones(1, requires_grad=True),
