@@ -6,7 +6,7 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
-from torch_minimax.recipes.figures import Curves, Panel
+from torch_minimax.recipes.reporting.figures import Curves, Panel
 
 import torch_minimax as tm
 from torch_minimax.constants import Moduli

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import torch
 from torch_minimax.recipes import models
-from torch_minimax.recipes.precision import has_fast_bfloat16
+from torch_minimax.recipes.training.precision import has_fast_bfloat16
 
 from .recipe import UNJUDGED, recipe
 from .robustness import judged

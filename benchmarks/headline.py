@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from matplotlib.figure import Figure
-from torch_minimax.recipes.figures import colour
+from torch_minimax.recipes.reporting.figures import colour
 
 #: Percent left by AutoAttack, and passes of training. docs/performance.md has the sources.
 PUBLISHED = {

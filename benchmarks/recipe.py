@@ -9,7 +9,7 @@ from typing import Any
 
 from hydra import compose, initialize_config_module
 from torch_minimax.recipes.cli import execute
-from torch_minimax.recipes.resuming import differences
+from torch_minimax.recipes.runtime.resuming import differences
 
 #: For runs that are only timed.
 UNJUDGED = ("eval=pgd", "test_size=10", "eval.sweep_images=1", "eval.attack.steps=1")

@@ -18,8 +18,8 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from .building import read_group
-from .settings import norm_name
+from .runtime.building import read_group
+from .runtime.settings import norm_name
 
 SCALES = ("smoke", "cpu", "paper")
 
@@ -50,8 +50,8 @@ def execute(config: DictConfig, job: int | None = None, overrides: Sequence[str]
     ``job`` is its number in a sweep. ``overrides`` are its arguments, which a resumed run must tell from defaults.
     """
     # Imported here so that --help and a misspelt key answer without loading Lightning or Matplotlib.
-    from .figures import redraw
-    from .run import Run
+    from .reporting.figures import redraw
+    from .runtime.run import Run
 
     if config.redraw:
         if config.out_dir is None:

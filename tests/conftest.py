@@ -51,8 +51,8 @@ def pytest_sessionfinish():
 @pytest.fixture
 def undrawn(monkeypatch):
     """Figures are much of a smoke run's time."""
-    monkeypatch.setattr("torch_minimax.recipes.figures._draw", lambda *args: None)
-    monkeypatch.setattr("torch_minimax.recipes.judging._FIGURE_STEPS", 1)
+    monkeypatch.setattr("torch_minimax.recipes.reporting.figures._draw", lambda *args: None)
+    monkeypatch.setattr("torch_minimax.recipes.robust.evaluator._FIGURE_STEPS", 1)
 
 
 @pytest.fixture

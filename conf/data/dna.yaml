@@ -1,5 +1,5 @@
 name: dna
-_target_: torch_minimax.recipes.data.tables.load
+_target_: torch_minimax.recipes.data.tabular.tables.load
 root: null
 path: dna.scale
 test_path: dna.scale.t

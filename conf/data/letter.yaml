@@ -1,5 +1,5 @@
 name: letter
-_target_: torch_minimax.recipes.data.tables.load
+_target_: torch_minimax.recipes.data.tabular.tables.load
 root: null
 path: letter.scale
 test_path: null

@@ -1,5 +1,5 @@
 name: pendigits
-_target_: torch_minimax.recipes.data.tables.load
+_target_: torch_minimax.recipes.data.tabular.tables.load
 root: null
 path: pendigits
 test_path: null

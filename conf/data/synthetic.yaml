@@ -1,6 +1,6 @@
 # Generated rows, unless path names a LIBSVM or CSV file.
 name: synthetic
-_target_: torch_minimax.recipes.data.tables.load
+_target_: torch_minimax.recipes.data.tabular.tables.load
 root: null
 path: null
 test_path: null      # null: a fifth of the rows is held out

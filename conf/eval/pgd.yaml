@@ -1,6 +1,6 @@
 name: PGD
 attack:
-  _target_: torch_minimax.recipes.evaluation.pgd
+  _target_: torch_minimax.recipes.robust.accuracy.pgd
   steps: ${by_scale:5,50,100}
   restarts: 1
 images: null   # attack a sample of so many test images; null: all

@@ -5,11 +5,11 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..building import as_dict, build
+from ..runtime.building import as_dict, build
 from .images import ImageData
 
 if TYPE_CHECKING:
-    from .tables import Rows
+    from .tabular.tables import Rows
 
 
 def load_images(config: Any, compact: bool = False) -> ImageData:
@@ -21,7 +21,7 @@ def load_images(config: Any, compact: bool = False) -> ImageData:
 
 def load_table(config: Any) -> tuple[str, Rows, Rows]:
     """The name, training rows and test rows that a ``data`` config describes. Images become rows of pixels."""
-    from .tables import from_images  # loads scikit-learn, which the image recipes do not need
+    from .tabular.tables import from_images  # loads scikit-learn, which the image recipes do not need
 
     if not _is_table(config):
         return config.name, *from_images(load_images(config), as_dict(config)["positive"])

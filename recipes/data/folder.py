@@ -11,7 +11,7 @@ import numpy as np
 from PIL import Image, ImageOps
 from tqdm import tqdm
 
-from ..settings import non_negative, one_of, whole
+from ..runtime.settings import non_negative, one_of, whole
 from .images import Arrays, ImageData, from_arrays
 from .stored import ByteFile
 

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..settings import whole
+from ..runtime.settings import whole
 from .stored import ByteFile, StoredImages
 
 #: Images (N x C x H x W, an array or a `ByteFile`) and labels as read, by split name.

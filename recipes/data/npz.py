@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..settings import one_of
+from ..runtime.settings import one_of
 from .idx import FASHION_CLASSES
 from .images import ImageData, from_arrays
 

@@ -6,18 +6,18 @@ from typing import Any
 
 import torch
 
-from ..adversaries import ADVERSARIES, require_room_for_table
-from ..building import as_dict
 from ..data import load_images
-from ..figures import Curves, Panel
-from ..judging import Judge
-from ..methods import method_names
 from ..models import Threshold, build_classifier, has_threshold
-from ..optimizers import groups_and_base, lr_share
-from ..robust_classifier import RobustClassifier, collapsed
-from ..run import Results, Run
-from ..settings import non_negative, one_of, positive, whole
-from ..training import fit, prepared, save_model, training_device
+from ..reporting.figures import Curves, Panel
+from ..robust.adversaries import ADVERSARIES, require_room_for_table
+from ..robust.classifier import RobustClassifier, collapsed
+from ..robust.evaluator import Judge
+from ..robust.optimizers import groups_and_base, lr_share
+from ..runtime.building import as_dict
+from ..runtime.methods import method_names
+from ..runtime.run import Results, Run
+from ..runtime.settings import non_negative, one_of, positive, whole
+from ..training.loop import fit, prepared, save_model, training_device
 
 METHODS = tuple(ADVERSARIES)
 

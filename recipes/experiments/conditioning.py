@@ -12,11 +12,11 @@ import numpy as np
 import torch_minimax as tm
 from torch_minimax import problems
 
-from ..figures import Curves, Panel
-from ..methods import Method, chosen_methods
-from ..run import Results, Run
-from ..settings import one_of, whole
-from ..tracing import Trace, trace
+from ..reporting.figures import Curves, Panel
+from ..runtime.methods import Method, chosen_methods
+from ..runtime.run import Results, Run
+from ..runtime.settings import one_of, whole
+from ..training.tracing import Trace, trace
 
 
 class Sweep(NamedTuple):

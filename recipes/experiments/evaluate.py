@@ -10,15 +10,15 @@ import torch
 from omegaconf import OmegaConf, open_dict
 from torch import nn
 
-from ..building import as_dict
 from ..data import load_images
 from ..data.images import ImageData
-from ..judging import Judge
-from ..methods import method_names
 from ..models import build_classifier, load_model, require_fit
-from ..run import Results, Run
-from ..settings import non_negative, norm_name, positive
-from ..weights import load_weights
+from ..models.weights import load_weights
+from ..robust.evaluator import Judge
+from ..runtime.building import as_dict
+from ..runtime.methods import method_names
+from ..runtime.run import Results, Run
+from ..runtime.settings import non_negative, norm_name, positive
 
 _STATISTIC = re.compile(r"(^|[._])(mean|std|mu|sigma)$")
 

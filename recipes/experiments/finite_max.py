@@ -12,18 +12,18 @@ from torch import Tensor, nn
 
 import torch_minimax as tm
 
-from ..building import as_dict
-from ..comparison import compare
 from ..data import load_images
 from ..data.images import Split
-from ..evaluation import Attack, accuracy, pgd
-from ..figures import Curves, Panel
-from ..methods import Method, chosen_methods, rates
 from ..models import build_classifier, in_float32, logits
-from ..run import Results, Run, over_seeds
-from ..settings import non_negative, one_of, whole
-from ..tracing import checkpoints
-from ..training import ImageGame, fit, prepared, ramp, save_model
+from ..reporting.comparison import compare
+from ..reporting.figures import Curves, Panel
+from ..robust.accuracy import Attack, accuracy, pgd
+from ..runtime.building import as_dict
+from ..runtime.methods import Method, chosen_methods, rates
+from ..runtime.run import Results, Run, over_seeds
+from ..runtime.settings import non_negative, one_of, whole
+from ..training.loop import ImageGame, fit, prepared, ramp, save_model
+from ..training.tracing import checkpoints
 
 
 class FiniteMax(ImageGame):

@@ -6,11 +6,11 @@ import math
 
 from torch_minimax.problems import nonsmooth_game
 
-from ..figures import Curves, Panel
-from ..methods import Method, chosen_methods
-from ..run import Results, Run
-from ..settings import whole
-from ..tracing import Trace, checkpoints, trace
+from ..reporting.figures import Curves, Panel
+from ..runtime.methods import Method, chosen_methods
+from ..runtime.run import Results, Run
+from ..runtime.settings import whole
+from ..training.tracing import Trace, checkpoints, trace
 
 
 def run(run: Run) -> Results:

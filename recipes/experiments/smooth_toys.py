@@ -10,12 +10,12 @@ import torch
 
 from torch_minimax.problems import Problem
 
-from ..building import build
-from ..figures import Curves, Panel
-from ..methods import Method, chosen_methods
-from ..run import Results, Run
-from ..settings import whole
-from ..tracing import Trace, trace
+from ..reporting.figures import Curves, Panel
+from ..runtime.building import build
+from ..runtime.methods import Method, chosen_methods
+from ..runtime.run import Results, Run
+from ..runtime.settings import whole
+from ..training.tracing import Trace, trace
 
 
 def run(run: Run) -> Results:

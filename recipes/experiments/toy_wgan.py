@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..figures import Curves, Panel
-from ..methods import Method, chosen_methods
-from ..run import Results, Run, over_seeds
-from ..settings import one_of, whole
-from ..tracing import Trace, checkpoints, trace
+from ..reporting.figures import Curves, Panel
+from ..runtime.methods import Method, chosen_methods
+from ..runtime.run import Results, Run, over_seeds
+from ..runtime.settings import one_of, whole
+from ..training.tracing import Trace, checkpoints, trace
 
 REAL_STD = 0.1
 _LABELS = {

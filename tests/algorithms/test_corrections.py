@@ -117,8 +117,8 @@ def test_coin_betting_sums_must_include_the_newest_round():
 
 def test_dro_penalty_must_be_subtracted():
     from scipy import sparse
-    from torch_minimax.recipes.data.tables import Rows
-    from torch_minimax.recipes.hinge_game import HingeGame
+    from torch_minimax.recipes.data.tabular.tables import Rows
+    from torch_minimax.recipes.experiments.dro.hinge_game import HingeGame
 
     game = HingeGame(Rows(sparse.csr_array(np.eye(2)), np.ones(2)), penalty=1.0, rho=1.0)
     w, ends = torch.zeros(2).double(), torch.eye(2).double()

@@ -118,9 +118,9 @@ def test_a_recipe(name, tmp_path):
         return figures, [load_model(tmp_path / device, method).state_dict() for method in results]
 
     with (
-        mock.patch("torch_minimax.recipes.figures._draw"),
-        mock.patch("torch_minimax.recipes.judging._FIGURE_STEPS", 1),
-        mock.patch("torch_minimax.recipes.muon.has_fast_bfloat16", return_value=False),
+        mock.patch("torch_minimax.recipes.reporting.figures._draw"),
+        mock.patch("torch_minimax.recipes.robust.evaluator._FIGURE_STEPS", 1),
+        mock.patch("torch_minimax.recipes.training.muon.has_fast_bfloat16", return_value=False),
     ):
         assert_close(*on_both(trained), rtol=1e-3, atol=1e-4)
 

@@ -12,7 +12,7 @@ from helpers.trainers import BATCHES, Module, fit
 from lightning.pytorch.callbacks import LambdaCallback
 from table import TABLE, Game, each, play, with_adam
 from torch import nn
-from torch_minimax.recipes.robust_classifier import RobustClassifier
+from torch_minimax.recipes.robust.classifier import RobustClassifier
 
 import torch_minimax as tm
 from torch_minimax.tensors.transfer import sent

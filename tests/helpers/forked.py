@@ -8,9 +8,9 @@ import tempfile
 from pathlib import Path
 
 import torch
-from torch_minimax.recipes import figures
 from torch_minimax.recipes.cli import main
 from torch_minimax.recipes.experiments import adversarial_training
+from torch_minimax.recipes.reporting import figures
 
 from . import processes
 

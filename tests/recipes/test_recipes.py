@@ -13,8 +13,8 @@ from table import FIXTURES, TABLE, assert_same
 from torch_minimax.recipes import load_model
 from torch_minimax.recipes.data.npz import fashion_sample
 from torch_minimax.recipes.experiments.adversarial_training import collapsed
-from torch_minimax.recipes.frechet import frechet_distance
-from torch_minimax.recipes.methods import catalogue
+from torch_minimax.recipes.experiments.wgan_images.frechet import frechet_distance
+from torch_minimax.recipes.runtime.methods import catalogue
 
 import torch_minimax as tm
 

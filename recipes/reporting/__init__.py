@@ -1,0 +1,1 @@
+"""What a run shows: figures, tables and an estimate of its time."""

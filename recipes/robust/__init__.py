@@ -1,0 +1,1 @@
+"""Robust training of a classifier: its methods, its optimizers and its evaluation."""

@@ -1,0 +1,115 @@
+"""The Lightning module of robust training."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor, nn
+
+import torch_minimax as tm
+from torch_minimax.lightning import MinimaxModule
+
+from ..data.images import Split
+from ..models import logits
+from ..runtime.run import Run
+from ..training.loop import ImageGame, ramp
+from .accuracy import accuracy, pgd
+from .adversaries import ADVERSARIES
+from .optimizers import groups_and_base, lr_share
+
+
+class RobustClassifier(ImageGame):
+    """All methods share the data order, the loss, the optimizer and both warm-ups. Only the adversary differs."""
+
+    def __init__(self, run: Run, method: str, model: nn.Module, train: Split, held_out: Split) -> None:
+        super().__init__(run, train, run.seed)
+        self.method, self.model, self.held_out = method, model, held_out
+        self.radius = self.config.epsilon * self.config.train_radius
+        self.adversary = ADVERSARIES[method](self.config, model)
+        self.replays = self.adversary.replays
+
+    def configure_optimizers(self) -> Any:
+        config, adversary = self.config, self.adversary
+        groups, base = groups_and_base(config, self.model)
+        steps = self.trainer.estimated_stepping_batches
+        shares = [lambda k: lr_share(config, (k + 0.5) / steps)] * len(groups)
+        if (dual := adversary.make_player(self.train_split.images.shape, self.device)) is None:
+            optimizer: torch.optim.Optimizer = tm.Player(groups, config.lr, base=base)
+        else:
+            optimizer = tm.AdversarialGDA(groups, dual, config.lr, adversary.dual_steps, base=base)
+            shares.append(lambda k: 1.0)
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, shares)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def prepare_batch(self, batch: Any) -> tuple[Tensor, ...]:
+        """The perturbed images, their labels and, for TRADES, the clean logits."""
+        radius = self.radius * ramp((self.global_step + 1) / self.total_steps, self.config.epsilon_warmup)
+        self.images_passed += self.adversary.attack_passes * len(batch[2]) * (radius > 0)
+        perturbed, clean = self.adversary.perturb(batch, radius, self._clean_pass)
+        return (perturbed, batch[2]) if clean is None else (perturbed, batch[2], clean)
+
+    def _clean_pass(self, images: Tensor) -> Tensor | None:
+        return self._logits(images) if self.config.loss == "trades" else None
+
+    def _logits(self, images: Tensor) -> Tensor:
+        self.images_passed += len(images)
+        return logits(self.model, images)
+
+    def objective(self, batch: Any) -> Tensor:
+        images, labels, *clean = batch
+        if clean:
+            return tm.trades_loss(clean[0], self._logits(images), labels, self.config.trades_beta)
+        return nn.functional.cross_entropy(self._logits(images), labels)
+
+    def measure(self) -> dict[str, float]:
+        attack = pgd(self.config.epsilon, self.config.norm, self.config.watch_steps)
+        robust = accuracy(self.model, self.held_out, attack)
+        if self.method != "natural" and collapsed([*(row["held_out_robust"] for row in self.history), robust]):
+            self.run.say(
+                f"\n{self.method}: robust accuracy on held-out training images collapsed to {robust:.1%} in epoch "
+                f"{self.current_epoch + 1} (catastrophic overfitting). Try a longer epsilon_warmup or a lower lr."
+            )
+        return {"held_out_clean": accuracy(self.model, self.held_out), "held_out_robust": robust}
+
+    # Where the adversary is not a player there is no game, and Lightning's ordinary step applies.
+
+    @property
+    def _stepper(self) -> Any:
+        return MinimaxModule if isinstance(self.trainer.optimizers[0], tm.Pair) else _OrdinaryStep
+
+    def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+        return self._stepper.training_step(self, batch, batch_idx)
+
+    def backward(self, *args: Any, **kwargs: Any) -> None:
+        self._stepper.backward(self, *args, **kwargs)
+
+    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        self._stepper.optimizer_step(self, *args, **kwargs)
+
+    def optimizer_zero_grad(self, *args: Any, **kwargs: Any) -> None:
+        self._stepper.optimizer_zero_grad(self, *args, **kwargs)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        if checkpoint["optimizer_states"][0]["algorithm"] == "GDA":
+            _drop_idle_dual(checkpoint["optimizer_states"][0], checkpoint["lr_schedulers"][0])
+
+
+class _OrdinaryStep(LightningModule):
+    def training_step(self: Any, batch: Any, batch_idx: int) -> Tensor:
+        loss = self.objective(self.prepare_batch(batch))
+        self._log_objective(loss.detach())
+        return loss
+
+
+def _drop_idle_dual(optimizer: dict[str, Any], schedule: dict[str, Any]) -> None:
+    """In run folders of format 1, the baselines' optimizer is a pair whose dual does nothing."""
+    optimizer.update(algorithm="Player", players=optimizer["players"][:1], param_groups=optimizer["param_groups"][:1])
+    schedule.update({key: schedule[key][:1] for key in ("base_lrs", "_last_lr", "lr_lambdas")})
+
+
+def collapsed(robust: list[float]) -> bool:
+    """Whether the latest accuracy is under half of a best that was clearly above zero."""
+    return bool(robust) and max(robust) >= 0.2 and robust[-1] < max(robust) / 2

@@ -1,0 +1,134 @@
+"""The verdict on trained classifiers, and the figures that go with it."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.utils.data import DataLoader
+
+import torch_minimax as tm
+
+from ..data.images import ImageData, Split
+from ..models import device_of, has_threshold, in_float32, logits
+from ..reporting.figures import Curves, Panel, Pictures
+from ..runtime.building import as_dict, build
+from ..runtime.run import Run
+from ..runtime.settings import non_negative, norm_name, one_of, whole
+from .accuracy import accuracy, pgd, rank_and_count
+
+_FIGURE_STEPS = 20
+
+
+class Judge:
+    """Holds the attacks of ``eval``. Make it before training, since it checks their settings."""
+
+    def __init__(self, run: Run) -> None:
+        config = run.config
+        for key, value in (("test_size", config.test_size), ("eval.images", config.eval.images)):
+            whole(key, 1 if value is None else value)
+        whole("eval.sweep_images", config.eval.sweep_images)
+        self.epsilon = non_negative("epsilon", config.epsilon)
+        self.norm = config.norm = norm_name(config.norm)
+        self.run, self.attack = run, build(config.eval.attack, epsilon=self.epsilon, norm=self.norm)
+        if isinstance(self.attack, tm.PGD) and (self.attack.epsilon, self.attack.norm) != (self.epsilon, self.norm):
+            raise ValueError("eval.attack takes the run's epsilon and norm; for others, use experiment=evaluate")
+        self.options = as_dict(config.eval.get("ensemble") or {"attacks": []})
+        for name in self.options["attacks"]:
+            one_of("eval.ensemble.attacks", name, ("apgd", "apgd_targeted", "square"))
+        for key in self.options.keys() - {"attacks"}:
+            whole(f"eval.ensemble.{one_of('eval.ensemble', key, ('targets', 'queries', 'draws'))}", self.options[key])
+
+    def verdict(self, name: str, model: nn.Module, data: ImageData) -> dict[str, Any]:
+        """A row of the summary. The whole report is printed, and kept in the run's folder."""
+        run, test = self.run, data.test.sample(self.run.config.test_size)
+        attacked = test.sample(run.config.eval.images)
+        run.say(f"{name}: attacking {len(attacked.labels)} test images with {run.config.eval.name}")
+        found = self._evaluate(in_float32(model), attacked)
+        report = f"{found.table(data.classes)}\n"
+        if self.norm == "l2" and has_threshold(model):
+            report += "Note: the model thresholds its pixels, which misleads L2 attacks, so the figure is too high\n"
+        run.write(f"evaluation_{name}.txt", report)
+        run.say(report)
+        if type(self.attack) is tm.PGD:
+            under_pgd = found.by_attack["pgd"]
+        else:
+            under_pgd = accuracy(model, attacked, pgd(self.epsilon, self.norm), run.seed)
+        return {
+            "clean_accuracy": accuracy(model, test),
+            "robust_accuracy": found.robust_accuracy,
+            **dict(zip(("robust_accuracy_low", "robust_accuracy_high"), found.robust_interval)),
+            "pgd_accuracy": under_pgd,
+            "epsilon": self.epsilon,
+            "test_images": len(test.labels),
+            "attacked_images": len(attacked.labels),
+        }
+
+    def _evaluate(self, model: nn.Module, attacked: Split) -> tm.Evaluation:
+        run, parts = self.run, []
+        options: dict[str, Any] = self.options | {"attacks": [self.attack, *self.options["attacks"]], "norm": self.norm}
+        rank, ranks = rank_and_count()
+        if len((share := attacked.take(slice(rank, None, ranks))).labels):
+            with warnings.catch_warnings():  # the report has these, and for all ranks together
+                warnings.filterwarnings(
+                    "ignore", "the gradient is zero|the black-box attack broke|all examples are of class"
+                )
+                progress = run.config.progress and run.is_main
+                parts = [tm.evaluate(model, _loader(share), self.epsilon, seed=run.seed, progress=progress, **options)]
+        if ranks > 1:
+            gathered: list[Any] = [None] * ranks
+            dist.all_gather_object(gathered, parts)
+            parts = [part for each in gathered for part in each]
+        return tm.Evaluation.joined(parts)
+
+    def draw(self, models: dict[str, nn.Module], data: ImageData) -> None:
+        self.run.figure("accuracy_vs_epsilon", self._accuracy_against_epsilon(models, data))
+        self.run.figure("attacked_images", self._attacked_images(models, data))
+
+    @property
+    def title(self) -> str:
+        return f"{self.run.config.data.name}, ε = {radius_text(self.epsilon)} ({self.norm})"
+
+    def _accuracy_against_epsilon(self, models: dict[str, nn.Module], data: ImageData) -> Curves:
+        config = self.run.config
+        test = data.test.sample(config.test_size).sample(config.eval.sweep_images)
+        panel = Panel(
+            f"attack radius ({self.norm})", f"accuracy under PGD-{_FIGURE_STEPS}", markers=True, ylim=(-0.02, 1.02)
+        )
+        figure = Curves(f"{self.title}: {len(test.labels)} test images", {"accuracy": panel})
+        for method, model in models.items():
+            radii = (self.epsilon * k / 4 for k in range(7))
+            figure.add(
+                "accuracy",
+                method,
+                [(r, accuracy(model, test, pgd(r, self.norm, _FIGURE_STEPS))) for r in radii],
+                self.run.seed,
+            )
+        return figure
+
+    def _attacked_images(self, models: dict[str, nn.Module], data: ImageData) -> Pictures:
+        figure, shown = Pictures(f"{self.title}: each model's answer under PGD"), data.test.sample(8).to("cpu")
+        figure.add("clean", shown.images, [data.classes[label] for label in shown.labels.tolist()])
+        to_the_end = tm.PGD(self.epsilon, _FIGURE_STEPS, self.epsilon / 4, norm=self.norm)
+        for method, model in models.items():
+            images, labels = shown.to(device_of(model))
+            attacked = to_the_end(model, images, labels)
+            with torch.no_grad():
+                answers = logits(model, attacked)[:, : len(data.classes)].argmax(dim=1).tolist()
+            captions = [f"{'✓' if a == label else '✗'} {data.classes[a]}" for a, label in zip(answers, labels.tolist())]
+            figure.add(method, attacked, captions)
+        return figure
+
+
+def _loader(split: Split) -> DataLoader[Any]:
+    rows: Any = range(len(split.labels))
+    return DataLoader(rows, 250, collate_fn=lambda chosen: split.take(torch.tensor(chosen)).to("cpu"))
+
+
+def radius_text(epsilon: float) -> str:
+    """As people write it: 0.3, but 8/255."""
+    levels = round(255 * epsilon)
+    return f"{levels}/255" if epsilon != round(epsilon, 4) and abs(255 * epsilon - levels) < 1e-9 else f"{epsilon:g}"

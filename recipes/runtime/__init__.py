@@ -1,0 +1,1 @@
+"""What every run needs: its folder, its settings, its devices, and objects built from its config."""

@@ -1,0 +1,227 @@
+"""What the recipes that train networks share: the trainer, batches, checkpoints and bookkeeping."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+import lightning.pytorch as pl
+import numpy as np
+import torch
+from lightning.pytorch.callbacks import Checkpoint, TQDMProgressBar
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.utilities.exceptions import SIGTERMException
+from torch import Tensor, nn
+
+import torch_minimax as tm
+from torch_minimax.lightning import MinimaxModule
+
+from ..data.images import ImageData, Split
+from ..models import model_record, read_weights_only
+from ..runtime.building import as_dict
+from ..runtime.devices import planned_trainer, trainer_guard
+from ..runtime.run import Run, atomic_write
+from ..runtime.settings import whole
+from .precision import chosen_precision
+
+
+class Batches:
+    """Shuffled (indices, images, labels) on the device, but for the indices; each rank takes a share of each.
+
+    The order depends on the seed and the epoch only, so it is the same for every method and after a resume.
+    """
+
+    def __init__(self, module: ImageGame) -> None:
+        self.module, self.split = module, module.train_split
+        self.count = math.ceil(len(self.split.labels) / whole("batch_size", module.config.batch_size))
+        if len(self.split.labels) // self.count < module.trainer.world_size:
+            raise ValueError("batch_size is shared between the devices, so it must be at least their number")
+
+    def __len__(self) -> int:
+        return self.count * self.module.replays
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        trainer, device = self.module.trainer, self.module.device
+        non_blocking = device.type not in ("cpu", "mps")  # MPS reads the source later, when it may be gone
+        generator = torch.Generator().manual_seed(derived_seed(self.module.seed, trainer.current_epoch))
+        order = torch.randperm(len(self.split.labels), generator=generator)
+        for batch in order.tensor_split(self.count):
+            indices = batch[trainer.global_rank :: trainer.world_size]
+            yield from [(indices, *self.split.take(indices).to(device, non_blocking))] * self.module.replays
+
+
+class ImageGame(MinimaxModule):
+    """Trains on a split, and keeps a record of each epoch that survives a resume."""
+
+    #: Steps in a row on each batch.
+    replays = 1
+
+    def __init__(self, run: Run, train_split: Split, seed: int) -> None:
+        super().__init__()
+        self.run, self.config, self.train_split, self.seed = run, run.config, train_split, seed
+        self.history: list[dict[str, float]] = []
+        #: What :meth:`measure` found at :meth:`watched_steps`, for curves that are finer than an epoch.
+        self.trail: list[dict[str, float]] = []
+        #: Images that this rank has sent forward and backward.
+        self.images_passed = 0
+        self.diverged = False
+        self._clock, self._objectives = 0.0, []  # type: float, list[Tensor]
+        self._step_seconds, self.total_steps = 0.0, 0
+
+    def measure(self) -> dict[str, float]:
+        """Metrics for the present weights. The time this takes does not count as training."""
+        return {}
+
+    def watched_steps(self) -> Collection[int]:
+        return ()
+
+    def curve(self, x: str, y: str) -> list[tuple[float, float]]:
+        """From the watched steps and the epochs' ends together."""
+        rows = {row["step"]: row for row in (*self.trail, *self.history) if x in row and y in row}
+        return [(rows[step][x], rows[step][y]) for step in sorted(rows)]
+
+    def train_dataloader(self) -> Batches:
+        return Batches(self)
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        return batch
+
+    def on_train_start(self) -> None:
+        self.total_steps = int(self.trainer.estimated_stepping_batches)
+        self._watched = set(self.watched_steps())
+        self._watch()
+        self.run.pace.begin(self.total_steps, self.global_step)
+
+    def on_train_epoch_start(self) -> None:
+        torch.manual_seed(derived_seed(self.seed, self.current_epoch, self.global_rank))
+        self._clock, self._objectives, self.images_passed = time.perf_counter(), [], 0
+        self._batch_began = self._clock
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        self._objectives.append(outputs["loss"])
+        self._step_seconds += time.perf_counter() - self._batch_began
+        if (batch_idx + 1) % self.trainer.accumulate_grad_batches == 0 or self.trainer.is_last_batch:
+            self.run.pace.stepped(self._step_seconds)
+            self._step_seconds = 0.0
+        self._watch()
+        self._batch_began = time.perf_counter()
+
+    def _watch(self) -> None:
+        if self.global_step in self._watched and not (self.trail and self.trail[-1]["step"] == self.global_step):
+            paused = time.perf_counter()
+            self.trail.append(self._counts() | self.measure())
+            self._clock += time.perf_counter() - paused
+
+    def _counts(self) -> dict[str, float]:
+        calls = getattr(self.trainer.optimizers[0], "grad_evals", self.global_step)
+        return {"step": self.global_step, "grad_evals": calls}
+
+    def on_train_epoch_end(self) -> None:
+        # Lightning divides the value it hands back by the number of accumulated batches.
+        objective = torch.stack(self._objectives).float().mean().item() * self.trainer.accumulate_grad_batches
+        seconds, before = time.perf_counter() - self._clock, self.history[-1] if self.history else {}
+        passed = self.trainer.strategy.reduce(torch.full((), self.images_passed, device=self.device), reduce_op="sum")
+        record = {
+            "epoch": self.current_epoch + 1,
+            **self._counts(),
+            "train_seconds": before.get("train_seconds", 0.0) + seconds,
+            "passes": before.get("passes", 0.0) + int(passed) / len(self.train_split.labels),
+            "train_loss": objective,
+        }
+        measured = self.measure()
+        self.history.append(record | measured)
+        self.log_dict(measured | {"train_loss": objective}, prog_bar=True)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["history"], checkpoint["trail"] = self.history, self.trail
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.history, self.trail = checkpoint["history"], checkpoint.get("trail", [])
+
+    def totals(self) -> dict[str, Any]:
+        last = self.history[-1] if self.history else {}
+        return {key: last.get(key, 0.0) for key in ("train_seconds", "passes")} | {"diverged": self.diverged}
+
+
+class _SafeFiles(TorchCheckpointIO):
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        with atomic_write(Path(path)) as file:
+            torch.save(checkpoint, file)
+
+    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        return read_weights_only(Path(path))
+
+
+class _EveryEpoch(Checkpoint):
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        trainer.save_checkpoint(self.path, weights_only=False)
+
+
+def fit(module: ImageGame, name: str) -> None:
+    """Train ``module``, from its checkpoint if resuming. It ends on its device, marked if it diverged."""
+    run, config = module.run, module.config
+    epochs, settings = whole("epochs", config.epochs), as_dict(config.trainer)
+    settings["precision"] = chosen_precision(settings["precision"], settings["accelerator"])
+    checkpoint = run.folder / "checkpoints" / f"{name}.ckpt"
+    resume = config.resume and checkpoint.exists()
+    run.say(
+        f"{name}: "
+        + ("resuming" if resume else "no checkpoint yet, so starting afresh" if config.resume else "training")
+    )
+    with trainer_guard():
+        try:
+            trainer = pl.Trainer(
+                max_epochs=epochs,
+                logger=TensorBoardLogger(run.folder / "tensorboard", name=name, version="", default_hp_metric=False),
+                callbacks=[_EveryEpoch(checkpoint), *([TQDMProgressBar(refresh_rate=20)] if config.progress else [])],
+                plugins=[_SafeFiles()],
+                enable_progress_bar=config.progress,
+                enable_model_summary=False,
+                use_distributed_sampler=False,
+                **settings,
+            )
+            trainer.fit(module, ckpt_path=checkpoint if resume else None)
+        except tm.NonFiniteError as error:
+            module.diverged = True
+            run.say(f"\n{name} diverged: {error}")
+        except SIGTERMException:
+            run.say(f"\nStopped. Go on from the last epoch with: resume=true out_dir={run.folder}")
+            raise SystemExit(143) from None
+    if not module.total_steps:  # it had finished before, so Lightning did not start it
+        run.pace.begin(0)
+    module.to(trainer.strategy.root_device).float().eval()
+
+
+def training_device(config: Any) -> torch.device:
+    """Where :func:`fit` will train in this process."""
+    return planned_trainer(config.trainer, config.trainer.devices).strategy.root_device
+
+
+def save_model(run: Run, name: str, model: nn.Module, spec: Any, data: ImageData) -> None:
+    if run.is_main:
+        with atomic_write(run.folder / "models" / f"{name}.pt") as file:
+            torch.save(model_record(model, as_dict(spec), data.shape, len(data.classes)), file)
+
+
+def derived_seed(*parts: int) -> int:
+    return int(np.random.SeedSequence([len(parts), *parts]).generate_state(1)[0])
+
+
+def triangle(progress: float, peak: float) -> float:
+    """Rises linearly from 0 to 1 at ``peak``, then falls to 0 at the end of training."""
+    return max(0.0, min(progress / peak, (1 - progress) / (1 - peak)))
+
+
+def ramp(progress: float, length: float) -> float:
+    return min(1.0, progress / length) if length else 1.0
+
+
+def prepared(model: nn.Module, config: Any) -> nn.Module:
+    return model.to(memory_format=torch.channels_last) if config.channels_last else model  # type: ignore[call-overload]
