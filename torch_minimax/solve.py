@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from .algorithms.auto import Auto
+from .diagnostics.residuals import saddle_doubt, within_rounding
 from .diagnostics.stationarity import inspecting
-from .diagnostics.verdicts import saddle_doubt, within_rounding
 from .errors import NonFiniteError, count, number
 from .flat import FlatGame, FlatPair, Point
 from .pair import Pair

@@ -12,10 +12,10 @@ from table import assert_same, play
 import torch_minimax as tm
 from benchmarks.outside import cost
 from benchmarks.outside_problems import denoising, exponential_game
+from torch_minimax.algorithms.auto.anderson import Anderson
+from torch_minimax.algorithms.auto.equilibration import probed_steps
+from torch_minimax.algorithms.auto.scaled import ScaledGame
 from torch_minimax.diagnostics.stationarity import inspecting
-from torch_minimax.flat.anderson import Anderson
-from torch_minimax.flat.equilibration import probed_steps
-from torch_minimax.flat.scaled import ScaledGame
 
 randn = partial(torch.randn, dtype=torch.float64)
 

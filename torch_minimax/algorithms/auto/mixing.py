@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...flat.game import length
+from ...flat.pair import State
 from .anderson import Anderson
 from .equilibration import shorten
-from .game import length
-from .pair import State
 from .scaled import ScaledGame
 
 #: Mixing has stalled when the least residual has not halved in so many steps.

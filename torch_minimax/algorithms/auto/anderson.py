@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..tensors.vector import in_float64
-from .game import length
+from ...flat.game import length
+from ...tensors.vector import in_float64
 
 
 class Anderson:

@@ -7,9 +7,9 @@ import math
 import torch
 from torch import Tensor
 
+from ...flat.game import length
+from ...flat.pair import State
 from .equilibration import shorten
-from .game import length
-from .pair import State
 from .scaled import ScaledGame
 
 _SHORTEST_CYCLE, _CHECK_EVERY = 64, 16

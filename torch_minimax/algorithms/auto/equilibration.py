@@ -10,8 +10,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .game import length
-from .pair import State
+from ...flat.game import length
+from ...flat.pair import State
 from .scaled import ScaledGame
 
 #: Where f is all but flat, the measured step says little about the next few units.

@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from .game import FlatGame, Point, Steps, length
+from ...flat.game import FlatGame, Point, Steps, length
 
 
 def probe_steps(game: FlatGame, point: Point, field: Point, weight: float, seed: int) -> tuple[Steps, float]:

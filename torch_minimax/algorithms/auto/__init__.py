@@ -6,17 +6,18 @@ import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
-from ..errors import count
-from ..flat import FlatGame, FlatPair, Point, averaging
-from ..flat.anderson import Anderson
-from ..flat.equilibration import next_reach, probed_steps, set_steps
-from ..flat.game import length
-from ..flat.mixing import Mixing
-from ..flat.pair import State
-from ..flat.probing import probe_steps
-from ..flat.scaled import ScaledGame, joined
-from ..pair import Options
-from ..players.groups import Params
+from ...errors import count
+from ...flat import FlatGame, FlatPair, Point
+from ...flat.game import length
+from ...flat.pair import State
+from ...pair import Options
+from ...players.groups import Params
+from . import averaging
+from .anderson import Anderson
+from .equilibration import next_reach, probed_steps, set_steps
+from .mixing import Mixing
+from .probing import probe_steps
+from .scaled import ScaledGame, joined
 
 #: The default history has as many differences as fit in so many numbers, within these limits.
 _HISTORY_SIZE, _LEAST_MEMORY, _MOST_MEMORY = 2**22, 8, 128

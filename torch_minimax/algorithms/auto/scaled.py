@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .game import FlatGame, Point, Steps, length
+from ...flat.game import FlatGame, Point, Steps, length
 
 
 def joined(point: Point) -> Tensor:
