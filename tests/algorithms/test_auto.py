@@ -10,8 +10,8 @@ from scipy.optimize import linprog
 from table import assert_same, play
 
 import torch_minimax as tm
-from benchmarks.outside import cost
-from benchmarks.outside_problems import denoising, exponential_game
+from benchmarks.solvers.outside import cost
+from benchmarks.solvers.outside_problems import denoising, exponential_game
 from torch_minimax.algorithms.auto.anderson import Anderson
 from torch_minimax.algorithms.auto.equilibration import probed_steps
 from torch_minimax.algorithms.auto.scaled import ScaledGame

@@ -5,7 +5,7 @@ from collections import Counter
 import pytest
 import torch
 
-from benchmarks.user_loops import LOOPS
+from benchmarks.speed.user_loops import LOOPS
 
 
 def trained(loop, steps):

@@ -11,8 +11,8 @@ from torch import nn
 from torch_minimax.recipes import models
 from torch_minimax.recipes.data.npz import fashion_sample
 
-from .recipe import UNJUDGED, recipe
-from .timing import print_table, side_by_side
+from ..common.recipe import UNJUDGED, recipe
+from ..common.timing import print_table, side_by_side
 
 
 def bare_epoch(

@@ -6,8 +6,8 @@ from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from .recipe import recipe
-from .timing import print_table
+from ..common.recipe import recipe
+from ..common.timing import print_table
 
 Grid = dict[str, list[Any]]
 

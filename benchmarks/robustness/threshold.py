@@ -10,8 +10,8 @@ from torch_minimax.recipes.data import idx
 
 import torch_minimax as tm
 
-from .robustness import SEEDS, judged
-from .timing import print_table
+from ..common.timing import print_table
+from .recipes import SEEDS, judged
 
 STEPS, RESTARTS = 20, 3
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import torch
 
-from .timing import paired_ratios, print_table
+from ..common.timing import paired_ratios, print_table
 from .user_loops import LOOPS
 
 #: Channels in the first layer, and the batch size: DCGAN's own, and so few that only the fixed cost shows.

@@ -9,8 +9,8 @@ from torch.profiler import ProfilerActivity, profile
 
 import torch_minimax as tm
 
+from ..common.timing import print_table, side_by_side
 from .step import large, ours
-from .timing import print_table, side_by_side
 
 Work = Callable[[], object]
 

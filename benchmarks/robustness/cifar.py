@@ -3,8 +3,8 @@
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 
-from .recipe import recipe
-from .timing import print_table
+from ..common.recipe import recipe
+from ..common.timing import print_table
 
 #: Epochs that take about as long as the default's. PGD's passes are cheaper, as they give the weights no gradient.
 RUNS = {

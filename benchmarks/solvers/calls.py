@@ -9,8 +9,8 @@ import torch_minimax as tm
 from torch_minimax import problems
 from torch_minimax.constants import Moduli
 
+from ..common.timing import print_table
 from .suite import REGIMES, constants
-from .timing import print_table
 
 BUDGET = 2_000_000
 

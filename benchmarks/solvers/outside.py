@@ -13,10 +13,10 @@ from torch import Tensor
 
 import torch_minimax as tm
 
+from ..common.timing import paired_ratios, print_table
+from ..speed.scaling import peak_bytes
 from .calls import shown
 from .outside_problems import TARGET, Outside, denoising, exponential_game, linear_program, svm
-from .scaling import peak_bytes
-from .timing import paired_ratios, print_table
 
 BUDGET = 100_000
 

@@ -13,9 +13,9 @@ import torch
 from torch_minimax.recipes import models
 from torch_minimax.recipes.training.precision import has_fast_bfloat16
 
-from .recipe import UNJUDGED, recipe
-from .robustness import judged
-from .timing import print_table
+from ..common.recipe import UNJUDGED, recipe
+from ..common.timing import print_table
+from ..robustness.recipes import judged
 
 BATCHES, BATCH, ROUNDS = 30, 200, 5
 

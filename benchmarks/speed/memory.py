@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from .timing import print_table
+from ..common.timing import print_table
 
 SIDE, SIZES = 64, (5_000, 50_000)
 #: The network and the attacks are as small as can be, so that the data's share shows.

@@ -11,8 +11,8 @@ from torch_minimax.recipes.data.npz import fashion_sample
 
 import torch_minimax as tm
 
-from .recipe import recipe
-from .timing import print_table, side_by_side
+from ..common.recipe import recipe
+from ..common.timing import print_table, side_by_side
 
 STEPS = 20
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 import torch_minimax as tm
 
-from .floors import LR, Floors, Tensors
-from .timing import print_table, side_by_side
+from ..common.timing import print_table, side_by_side
+from .by_hand import LR, Floors, Tensors
 
 Players = tuple[Tensors, Tensors, Callable[[], Tensor]]
 _CONSTANTS = tm.Constants(mu_x=1, mu_y=1, L_x=500, L_y=500, L_xy=1)

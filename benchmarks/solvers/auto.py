@@ -12,9 +12,9 @@ import torch_minimax as tm
 from torch_minimax.constants import Moduli
 from torch_minimax.problems import Problem
 
+from ..common.timing import print_table
 from .calls import at_step, calls_to_solve, shown, with_constants
 from .suite import suite
-from .timing import print_table
 
 #: Runs stop here, or at twice Auto's calls if that is more, so the ratios to Auto are lower bounds.
 BUDGET = 5000

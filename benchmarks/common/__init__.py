@@ -1,0 +1,1 @@
+"""Timing side by side, printing tables and running the command."""

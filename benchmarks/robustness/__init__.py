@@ -1,0 +1,1 @@
+"""Robust accuracy of the recipes and their baselines."""

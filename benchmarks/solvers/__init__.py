@@ -1,0 +1,1 @@
+"""The cost of solving convex-concave games."""
