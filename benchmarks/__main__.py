@@ -6,22 +6,16 @@ from pathlib import Path
 
 import torch
 
-NAMES = (
-    "conversions",
-    "step",
-    "scaling",
-    "loop",
-    "attack",
-    "calls",
-    "auto",
-    "outside",
-    "memory",
-    "robustness",
-    "threshold",
-    "epoch",
-    "cifar",
-    "tuning",
-)
+#: The folder of each benchmark's module, and the data that it cannot do without.
+NAMES = {
+    **dict.fromkeys(("conversions", "step", "scaling", "loop", "attack", "memory"), ("speed", None)),
+    **dict.fromkeys(("calls", "auto", "outside"), ("solvers", None)),
+    "robustness": ("robustness", None),
+    "threshold": ("robustness", "mnist"),
+    "cifar": ("robustness", "cifar10"),
+    "epoch": ("speed", "mnist"),
+    "tuning": ("reproductions", "mnist"),
+}
 
 
 def main() -> None:
@@ -40,7 +34,11 @@ def main() -> None:
     torch.set_num_threads(1)
     for name in arguments.names or NAMES:
         print(f"\n## {name}", flush=True)
-        importlib.import_module(f"benchmarks.{name}").run(arguments)
+        folder, data = NAMES[name]
+        if data and getattr(arguments, data) is None:
+            print(f"skipped, as --{data} was not given")
+        else:
+            importlib.import_module(f"benchmarks.{folder}.{name}").run(arguments)
 
 
 if __name__ == "__main__":

@@ -1,24 +1,30 @@
-"""What the release at 380bdb2 offered is still there."""
+"""What the releases at 380bdb2 and f9f210d offered is still there."""
 
 import re
 import runpy
+import shutil
 import subprocess
+import sys
 from functools import reduce
 from importlib import import_module
 
 import pytest
 import torch
+from helpers.processes import run_program
+from helpers.runs import run
 from table import FIXTURES, ROOT, Game, play
+from torch_minimax.recipes import load_model
 
 import torch_minimax as tm
 
-MODULES = [line.split() for line in (FIXTURES / "names_380bdb2.txt").read_text().splitlines()]
+RELEASES = ("380bdb2", "f9f210d")
+MODULES = [line.split() for each in RELEASES for line in (FIXTURES / f"names_{each}.txt").read_text().splitlines()]
 
 
 @pytest.mark.parametrize("line", MODULES, ids=lambda line: line[0])
 def test_import_paths(line):
     path, *names = line
-    found = import_module(path) if "recipes" in path or "solve" in path else reduce(getattr, path.split(".")[1:], tm)
+    found = import_module(path) if re.search("recipes|solve|conf", path) else reduce(getattr, path.split(".")[1:], tm)
     assert found is import_module(path)
     assert [name for name in names if not hasattr(found, name)] == []
 
@@ -34,8 +40,32 @@ def test_an_old_path_gives_the_same_object_and_a_wrong_one_fails():
         import_module("torch_minimax.nowhere")
 
 
-def test_whole_pickled_pairs_go_on():
-    for name, (x, y, game, two_steps_on) in torch.load(FIXTURES / "pickled_380bdb2.pt", weights_only=False).items():
+def test_old_paths_need_nothing_to_be_loaded_first():
+    script = """
+from torch_minimax.recipes.training import fit
+from torch_minimax.recipes.models import read_weights_only, thresholded
+from torch_minimax.recipes.residual import *
+from torch_minimax.recipes.data import tables
+print(fit.__name__, resnet.__name__, tables.load.__name__)
+"""
+    assert run_program(sys.executable, "-c", script) == "fit resnet load\n"
+
+
+@pytest.mark.parametrize("name", ["residual", "wgan"])
+def test_a_run_folder_loads_and_goes_on_under_its_own_command(name, tmp_path, brief):
+    folder = shutil.copytree(FIXTURES / f"{name}_f9f210d", tmp_path / "run")
+    expected = torch.load(folder / "one_epoch_on.pt", weights_only=True)
+    assert all(load_model(folder, method).state_dict().keys() == expected[method].keys() for method in expected)
+    if name == "residual":
+        assert run(tmp_path / "again", "experiment=evaluate", f"run='{folder}'", "test_size=4", "eval=pgd")
+    run(folder, *(folder / "command.txt").read_text().split(), "epochs=3", "resume=true")
+    found = {method: dict(load_model(folder, method).state_dict()) for method in expected}
+    torch.testing.assert_close(found, expected, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_whole_pickled_pairs_go_on(release):
+    for name, (x, y, game, two_steps_on) in torch.load(FIXTURES / f"pickled_{release}.pt", weights_only=False).items():
         model = Game(box=0.7)
         model.x, model.y = x, y
         play(game, model, 2)
@@ -47,11 +77,14 @@ PAGES = ["README.md", *(f"docs/{name}.md" for name in ("reference", "training-lo
 EXAMPLES = [f"examples/{name}.py" for name in ("gan", "group_robust", "lagrangian", "robust_training")]
 
 
+@pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.parametrize("path", PAGES + EXAMPLES)
-def test_its_programs_still_run(path, tmp_path, monkeypatch):
-    shown = subprocess.run(["git", "-C", ROOT, "show", f"380bdb2:{path}"], capture_output=True, encoding="utf-8")
+def test_its_programs_still_run(release, path, tmp_path, monkeypatch):
+    shown = subprocess.run(["git", "-C", ROOT, "show", f"{release}:{path}"], capture_output=True, encoding="utf-8")
     if shown.returncode:
         pytest.skip("this copy has no git history")
+    if shown.stdout == (ROOT / path).read_text(encoding="utf-8"):
+        pytest.skip("it is today's, which test_docs.py runs")
     blocks = re.findall(r"(?ms)^```python\n(.*?)^```", shown.stdout) if path in PAGES else [shown.stdout]
     monkeypatch.chdir(tmp_path)
     (tmp_path / "program.py").write_text("".join(blocks), encoding="utf-8")

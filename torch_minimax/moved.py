@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from functools import partial
 from importlib import import_module
+from importlib.abc import Loader
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
@@ -16,6 +17,7 @@ MOVED = {
     "averaging": ["players.averaging"],
     "checkpoint": ["players.checkpoint"],
     "constraints.threat": ["robust.threat", "robust.normalisation"],
+    "diagnostics.verdicts": ["diagnostics.residuals"],
     "distributed": ["tensors.ranks"],
     "estimation": ["diagnostics.estimation"],
     "gradients": ["pair.oracle", "pair.passes"],
@@ -25,7 +27,30 @@ MOVED = {
     "support": ["pair.support"],
     "vector": ["tensors.vector"],
     "wrapper": ["pair.wrapper"],
+    "recipes.evaluation": ["recipes.robust.accuracy"],
+    "recipes.gan_networks": ["recipes.experiments.wgan_images.networks"],
+    "recipes.judging": ["recipes.robust.evaluator"],
+    "recipes.pace": ["recipes.reporting.time_estimate"],
+    "recipes.robust_classifier": ["recipes.robust.classifier"],
+    "recipes.run": ["recipes.runtime.run"],
+    "recipes.training": ["recipes.training.loop"],
 }
+# Modules that kept their names: the old package, the new one, and the modules.
+for _old, _new, _names in (
+    ("flat", "algorithms.auto", "anderson averaging equilibration mixing probing scaled"),
+    ("recipes", "recipes.experiments.dro", "hinge_game hinge_optimum"),
+    ("recipes", "recipes.experiments.wgan_images", "frechet"),
+    ("recipes", "recipes.models", "residual weights"),
+    ("recipes", "recipes.reporting", "comparison figures"),
+    ("recipes", "recipes.robust", "adversaries optimizers"),
+    ("recipes", "recipes.runtime", "building methods resuming settings"),
+    ("recipes", "recipes.training", "muon precision tracing"),
+    ("recipes.data", "recipes.data.tabular", "delimited grid libsvm numbers tables text"),
+):
+    MOVED |= {f"{_old}.{name}": [f"{_new}.{name}"] for name in _names.split()}
+#: A released name in one of those modules, and what it is called now.
+RENAMED: dict[str, str] = {}
+_FORWARDING = {f"{__package__}.{name}" for old in MOVED for name in (old, old.rpartition(".")[0]) if name}
 
 
 def _look_up(old: str, name: str) -> Any:
@@ -33,31 +58,39 @@ def _look_up(old: str, name: str) -> Any:
         if f"{old}.{name}" in MOVED:
             return import_module(f"{__package__}.{old}.{name}")
         for new in MOVED.get(old, ()):
-            if hasattr(module := import_module(f"{__package__}.{new}"), name):
-                return getattr(module, name)
+            if hasattr(module := import_module(f"{__package__}.{new}"), RENAMED.get(name, name)):
+                return getattr(module, RENAMED.get(name, name))
     raise AttributeError(f"module '{__package__}.{old}' has no attribute {name!r}")
 
 
-class _Finder:
-    """Comes last in ``sys.meta_path``, so it is asked only about modules that have no file."""
+def _forward(module: ModuleType) -> None:
+    module.__getattr__ = partial(_look_up, module.__name__.partition(".")[2])  # type: ignore[method-assign]
+
+
+class _Importer(Loader):
+    """Makes a module that has no file any more, and lets one that has forward the names that left it."""
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        package, _, old = name.partition(".")
-        return ModuleSpec(name, self) if package == __package__ and old in MOVED else None  # type: ignore[arg-type]
+        if name not in _FORWARDING:
+            return None
+        found = (finder.find_spec(name, path, target) for finder in sys.meta_path if finder is not self)
+        spec = next(filter(None, found), None) or ModuleSpec(name, None)
+        spec.loader, spec.loader_state = self, spec.loader
+        return spec
 
-    def create_module(self, spec: ModuleSpec) -> None:
-        return None
-
-    def exec_module(self, module: ModuleType) -> None:
-        old = module.__name__.partition(".")[2]
-        for new in MOVED[old]:
-            names = vars(import_module(f"{__package__}.{new}"))
-            vars(module).update({name: value for name, value in names.items() if not name.startswith("__")})
+    def exec_module(self, module: Any) -> None:
+        if own := module.__spec__.loader_state:
+            module.__loader__ = module.__spec__.loader = own
+            own.exec_module(module)
+        else:
+            for new in MOVED[module.__name__.partition(".")[2]]:
+                names = vars(import_module(f"{__package__}.{new}"))
+                vars(module).update({name: value for name, value in names.items() if not name.startswith("__")})
+        _forward(module)
 
 
 def keep_old_paths() -> None:
     """Make every path in the table importable, and reachable as an attribute of its parent."""
-    sys.meta_path.append(_Finder())  # type: ignore[arg-type]
-    for old in {*MOVED, *(old.rpartition(".")[0] for old in MOVED)}:
-        if (module := sys.modules.get(f"{__package__}.{old}")) is not None:
-            module.__getattr__ = partial(_look_up, old)  # type: ignore[method-assign]
+    sys.meta_path.insert(0, _Importer())  # type: ignore[arg-type]
+    for name in _FORWARDING & sys.modules.keys():
+        _forward(sys.modules[name])

@@ -69,9 +69,6 @@ def scores(arguments: Namespace, name: str, method: str) -> Iterator[tuple[float
 
 
 def run(arguments: Namespace) -> None:
-    if arguments.mnist is None:
-        print("skipped, as --mnist was not given")
-        return
     for name, search in SEARCHES.items():
         ranked = {method: sorted(scores(arguments, name, method)) for method in search.grids}
         rows = ([method, settings, f"{score:.4g}"] for method in ranked for score, settings in ranked[method])

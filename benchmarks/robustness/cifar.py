@@ -24,7 +24,4 @@ def _rows(arguments: Namespace) -> Iterator[Sequence[object]]:
 
 
 def run(arguments: Namespace) -> None:
-    if arguments.cifar10 is None:
-        print("cifar: skipped, as --cifar10 was not given")
-    else:
-        print_table(["method", "passes", "seconds", "clean", "PGD-50", "ensemble"], _rows(arguments))
+    print_table(["method", "passes", "seconds", "clean", "PGD-50", "ensemble"], _rows(arguments))

@@ -11,7 +11,7 @@ from torch_minimax.recipes.data import idx
 import torch_minimax as tm
 
 from ..common.timing import print_table
-from .recipes import SEEDS, judged
+from .robustness import SEEDS, judged
 
 STEPS, RESTARTS = 20, 3
 
@@ -36,9 +36,6 @@ def _withstood(model: nn.Sequential, images: Tensor, labels: Tensor, epsilon: fl
 
 
 def run(arguments: Namespace) -> None:
-    if arguments.mnist is None:
-        print("threshold: skipped, as --mnist was not given")
-        return
     images, labels = idx.load(dataset="MNIST", root=str(arguments.mnist)).test.sample(1000)
     rows = []
     for name in SEEDS:

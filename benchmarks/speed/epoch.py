@@ -15,7 +15,7 @@ from torch_minimax.recipes.training.precision import has_fast_bfloat16
 
 from ..common.recipe import UNJUDGED, recipe
 from ..common.timing import print_table
-from ..robustness.recipes import judged
+from ..robustness.robustness import judged
 
 BATCHES, BATCH, ROUNDS = 30, 200, 5
 
@@ -56,9 +56,6 @@ def _compare(contenders: dict[str, Callable[[], float]]) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    if arguments.mnist is None:
-        print("epoch: skipped, as --mnist was not given")
-        return
     data = ["data=mnist", f"data.root='{arguments.mnist}'"]
     methods = {name: partial(_from_scratch, data, name) for name in ("single_loop", "n_fgsm", "free", "pgd")}
     _compare({**methods, "the model's passes alone": _passes_alone})

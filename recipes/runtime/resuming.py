@@ -10,7 +10,7 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf, open_dict
 
-from .building import as_dict
+from .building import as_dict, target_of
 from .settings import norm_name, read_fractions
 
 #: These describe the command and the machine, so they do not come from the folder.
@@ -45,7 +45,7 @@ def restore_settings(config: DictConfig, path: Path, overrides: Sequence[str] | 
     if any(_within(key, ["eval"]) and (key == "eval.name" or key not in stored) for key in given):
         kept = {key: value for key, value in kept.items() if not _within(key, ["eval"])}  # another judge was asked for
     asked = {key for key in kept if key in given or any(each.startswith(f"{key}.") for each in given)}
-    clashes = [key for key in kept if key in asked and today.get(key, ...) != kept[key]]
+    clashes = [key for key in kept if key in asked and _differ(today.get(key, ...), kept[key])]
     if "method" in given and _names(stored.get("method")) - _names(today["method"]):
         clashes.append("method")  # one may be added, but leaving one out would drop its results
     if clashes:
@@ -54,7 +54,7 @@ def restore_settings(config: DictConfig, path: Path, overrides: Sequence[str] | 
     added = (given & set(_typed(overrides or []))) - stored.keys()
     if added := {key for key in added if not _within(key, [*_MAY_CHANGE, *_OF_THE_COMMAND])}:
         raise ValueError(f"cannot resume {path.parent} with other settings: it ran without {', '.join(sorted(added))}")
-    replaced = [key for key in kept if today.get(key, kept[key]) != kept[key] and not _within(key, ["presets"])]
+    replaced = [key for key in kept if _differ(today.get(key, kept[key]), kept[key]) and not _within(key, ["presets"])]
     with open_dict(config):
         # Today's arguments do not fit another network or judge.
         for node in (key.rpartition(".")[0] for key in replaced if key.endswith(("._target_", "eval.name"))):
@@ -73,6 +73,13 @@ def _given(config: DictConfig, overrides: Sequence[str] | None) -> set[str]:
     return {key for key in leaves if key in typed or (key in literal - {*_OF_THE_DATA} and _within(key, typed))}
 
 
+def _differ(first: Any, second: Any) -> bool:
+    """Two of our import paths may name one thing, if it has moved."""
+    if first != second and all(str(each).startswith("torch_minimax.") for each in (first, second)):
+        return target_of({"_target_": first}) is not target_of({"_target_": second})
+    return bool(first != second)
+
+
 def _names(methods: Any) -> set[str]:
     return set(methods if isinstance(methods, list) else [methods]) - {None}
 
@@ -85,7 +92,7 @@ def differences(config: DictConfig, path: Path) -> list[str]:
     """The keys in which the run stored at ``path`` is not what ``config`` would make."""
     stored, today = _leaves(as_dict(OmegaConf.load(path))), _resolved(config)
     ignored = ("presets", *_OF_THE_COMMAND, *_OF_THE_DATA)
-    return [key for key in stored if today.get(key, stored[key]) != stored[key] and not _within(key, ignored)]
+    return [key for key in stored if _differ(today.get(key, stored[key]), stored[key]) and not _within(key, ignored)]
 
 
 def _resolved(config: DictConfig) -> dict[str, Any]:

@@ -5,9 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..algorithms.auto.scaled import joined
 from ..errors import NonFiniteError
-from ..flat.game import FlatGame, PairGame, Point, length
+from ..flat.game import FlatGame, PairGame, Point, joined, length
 
 #: Nudges are this many rounding errors long, so that a kink, which does not grow with them, counts little.
 _MAGNIFIED, _NUDGES = 16, 8

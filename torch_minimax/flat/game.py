@@ -54,6 +54,10 @@ def length(vector: Tensor) -> float:
     return torch.linalg.vector_norm(vector).item()
 
 
+def joined(point: Point) -> Tensor:
+    return torch.cat([point.x, point.y])
+
+
 def inverse(steps: Steps) -> Steps:
     return 1 / steps[0], 1 / steps[1]
 

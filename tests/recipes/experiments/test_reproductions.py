@@ -10,12 +10,13 @@ import torch
 from helpers.runs import SHORTER, configured, run
 from scipy import sparse, stats
 from table import FIXTURES, assert_same
-from torch_minimax.recipes import gan_networks, load_model
+from torch_minimax.recipes import load_model
 from torch_minimax.recipes.data.images import Split
 from torch_minimax.recipes.data.tabular.tables import Rows
 from torch_minimax.recipes.experiments import finite_max, wgan_images
 from torch_minimax.recipes.experiments.dro.hinge_game import HingeGame
 from torch_minimax.recipes.experiments.dro.hinge_optimum import optimum
+from torch_minimax.recipes.experiments.wgan_images import networks as gan_networks
 from torch_minimax.recipes.reporting.comparison import paired_difference
 from torch_minimax.recipes.runtime.methods import chosen_methods, rates
 from torch_minimax.recipes.runtime.run import Run

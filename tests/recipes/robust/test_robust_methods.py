@@ -8,7 +8,8 @@ import torch
 from helpers.runs import configured, run
 from omegaconf import OmegaConf
 from table import FIXTURES, assert_same
-from torch_minimax.recipes import load_model, residual
+from torch_minimax.recipes import load_model
+from torch_minimax.recipes.models import residual
 from torch_minimax.recipes.robust.adversaries import ADVERSARIES, require_room_for_table
 from torch_minimax.recipes.robust.classifier import RobustClassifier
 from torch_minimax.recipes.robust.optimizers import lr_share

@@ -9,7 +9,7 @@ import torch
 from helpers.processes import run_program
 from helpers.runs import configured, run
 from torch import nn
-from torch_minimax.recipes import residual
+from torch_minimax.recipes.models import residual
 from torch_minimax.recipes.runtime.run import Run
 
 FLAGS = []

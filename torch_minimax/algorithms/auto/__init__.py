@@ -8,7 +8,7 @@ from typing_extensions import Unpack
 
 from ...errors import count
 from ...flat import FlatGame, FlatPair, Point
-from ...flat.game import length
+from ...flat.game import joined, length
 from ...flat.pair import State
 from ...pair import Options
 from ...players.groups import Params
@@ -17,7 +17,7 @@ from .anderson import Anderson
 from .equilibration import next_reach, probed_steps, set_steps
 from .mixing import Mixing
 from .probing import probe_steps
-from .scaled import ScaledGame, joined
+from .scaled import ScaledGame
 
 #: The default history has as many differences as fit in so many numbers, within these limits.
 _HISTORY_SIZE, _LEAST_MEMORY, _MOST_MEMORY = 2**22, 8, 128

@@ -7,11 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ...flat.game import FlatGame, Point, Steps, length
-
-
-def joined(point: Point) -> Tensor:
-    return torch.cat([point.x, point.y])
+from ...flat.game import FlatGame, Point, Steps, joined, length
 
 
 class ScaledGame:

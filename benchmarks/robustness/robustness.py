@@ -3,9 +3,9 @@
 from argparse import Namespace
 from typing import Any
 
-from .. import headline
 from ..common.recipe import recipe
 from ..common.timing import print_table
+from . import headline
 
 SEEDS = {f"single_loop_{seed}": [f"seed={seed}"] for seed in range(3)}
 #: The baselines have the epochs that take about as long as the default's, and settings chosen on held-out images.
