@@ -1,5 +1,5 @@
 """The experiments behind the ``torch-minimax`` command."""
 
-from .models import load_model
+from .models.saving import load_model
 
 __all__ = ["load_model"]

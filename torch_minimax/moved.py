@@ -30,9 +30,10 @@ MOVED = {
     "recipes.evaluation": ["recipes.robust.accuracy"],
     "recipes.gan_networks": ["recipes.experiments.wgan_images.networks"],
     "recipes.judging": ["recipes.robust.evaluator"],
+    "recipes.models": [f"recipes.models.{name}" for name in ("classifiers", "saving", "threshold", "convolutional")],
     "recipes.pace": ["recipes.reporting.time_estimate"],
     "recipes.robust_classifier": ["recipes.robust.classifier"],
-    "recipes.run": ["recipes.runtime.run"],
+    "recipes.run": ["recipes.runtime.run", "recipes.reporting.results"],
     "recipes.training": ["recipes.training.loop"],
 }
 # Modules that kept their names: the old package, the new one, and the modules.

@@ -108,7 +108,7 @@ presets:
     table_dtype: float32
     precision: 32-true
   colour:   # cpu: chosen in the same way on CIFAR-10. paper: those of Pang et al. (2021), never run here
-    model: models.residual.${by_scale:resnet,resnet,preact_resnet18}
+    model: models.${by_scale:resnet,resnet,preact_resnet18}
     baselines: []
     epochs: ${by_scale:2,12,110}
     batch_size: ${by_scale:250,250,128}

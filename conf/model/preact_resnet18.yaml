@@ -1,1 +1,1 @@
-_target_: torch_minimax.recipes.models.residual.preact_resnet18
+_target_: torch_minimax.recipes.models.preact_resnet18

@@ -1,1 +1,1 @@
-_target_: torch_minimax.recipes.models.residual.resnet
+_target_: torch_minimax.recipes.models.resnet

@@ -7,15 +7,17 @@ from typing import Any
 import torch
 
 from ..data import load_images
-from ..models import Threshold, build_classifier, has_threshold
+from ..models.classifiers import build_classifier
+from ..models.threshold import caveat
 from ..reporting.figures import Curves, Panel
+from ..reporting.results import Results
 from ..robust.adversaries import ADVERSARIES, require_room_for_table
 from ..robust.classifier import RobustClassifier, collapsed
 from ..robust.evaluator import Judge
 from ..robust.optimizers import groups_and_base, lr_share
 from ..runtime.building import as_dict
 from ..runtime.methods import method_names
-from ..runtime.run import Results, Run
+from ..runtime.run import Run
 from ..runtime.settings import non_negative, one_of, positive, whole
 from ..training.loop import fit, prepared, save_model, training_device
 
@@ -40,8 +42,8 @@ def run(run: Run) -> Results:
             build_classifier(as_dict(config.model), data.shape, len(data.classes)), config
         )
         module = RobustClassifier(run, method, model, train, held_out)
-        if method != "natural" and has_threshold(model) and module.radius > Threshold.MARGIN:
-            run.say(f"Note: a radius of {module.radius:g} gets past the model's threshold. Lower train_radius.")
+        if method != "natural" and (note := caveat(model, config.norm, module.radius)):
+            run.say(note.rstrip())
         fit(module, method)
         save_model(run, method, model, config.model, data)
         fell = method != "natural" and collapsed([row["held_out_robust"] for row in module.history])

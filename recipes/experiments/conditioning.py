@@ -13,8 +13,9 @@ import torch_minimax as tm
 from torch_minimax import problems
 
 from ..reporting.figures import Curves, Panel
+from ..reporting.results import Results
 from ..runtime.methods import Method, chosen_methods
-from ..runtime.run import Results, Run
+from ..runtime.run import Run
 from ..runtime.settings import one_of, whole
 from ..training.tracing import Trace, trace
 

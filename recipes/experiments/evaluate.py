@@ -12,12 +12,14 @@ from torch import nn
 
 from ..data import load_images
 from ..data.images import ImageData
-from ..models import build_classifier, load_model, require_fit
+from ..models.classifiers import build_classifier, require_fit
+from ..models.saving import load_model
 from ..models.weights import load_weights
+from ..reporting.results import Results
 from ..robust.evaluator import Judge
 from ..runtime.building import as_dict
 from ..runtime.methods import method_names
-from ..runtime.run import Results, Run
+from ..runtime.run import Run
 from ..runtime.settings import non_negative, norm_name, positive
 
 _STATISTIC = re.compile(r"(^|[._])(mean|std|mu|sigma)$")

@@ -14,13 +14,14 @@ import torch_minimax as tm
 
 from ..data import load_images
 from ..data.images import Split
-from ..models import build_classifier, in_float32, logits
+from ..models.classifiers import build_classifier, in_float32, logits
 from ..reporting.comparison import compare
 from ..reporting.figures import Curves, Panel
+from ..reporting.results import Results, over_seeds
 from ..robust.accuracy import Attack, accuracy, pgd
 from ..runtime.building import as_dict
 from ..runtime.methods import Method, chosen_methods, rates
-from ..runtime.run import Results, Run, over_seeds
+from ..runtime.run import Run
 from ..runtime.settings import non_negative, one_of, whole
 from ..training.loop import ImageGame, fit, prepared, ramp, save_model
 from ..training.tracing import checkpoints

@@ -7,8 +7,9 @@ import math
 from torch_minimax.problems import nonsmooth_game
 
 from ..reporting.figures import Curves, Panel
+from ..reporting.results import Results
 from ..runtime.methods import Method, chosen_methods
-from ..runtime.run import Results, Run
+from ..runtime.run import Run
 from ..runtime.settings import whole
 from ..training.tracing import Trace, checkpoints, trace
 

@@ -11,9 +11,10 @@ import torch
 from torch_minimax.problems import Problem
 
 from ..reporting.figures import Curves, Panel
+from ..reporting.results import Results
 from ..runtime.building import build
 from ..runtime.methods import Method, chosen_methods
-from ..runtime.run import Results, Run
+from ..runtime.run import Run
 from ..runtime.settings import whole
 from ..training.tracing import Trace, trace
 

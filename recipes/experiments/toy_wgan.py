@@ -11,8 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from ..reporting.figures import Curves, Panel
+from ..reporting.results import Results, over_seeds
 from ..runtime.methods import Method, chosen_methods
-from ..runtime.run import Results, Run, over_seeds
+from ..runtime.run import Run
 from ..runtime.settings import one_of, whole
 from ..training.tracing import Trace, checkpoints, trace
 

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from . import read_weights_only
+from .saving import read_weights_only
 
 _WRAPPERS = ("module", "_orig_mod")
 

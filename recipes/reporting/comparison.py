@@ -11,7 +11,8 @@ from typing import Any
 
 from scipy.stats import t as student
 
-from ..runtime.run import Results, Run, format_table, json_safe
+from ..runtime.run import Run
+from .results import Results, format_table, json_safe
 
 #: Each method's results, one row for each seed.
 Seeds = Mapping[str, Sequence[Mapping[str, Any]]]

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 import torch_minimax as tm
 
 from ..data.images import Split
-from ..models import device_of, in_float32, logits
+from ..models.classifiers import device_of, in_float32, logits
 from ..runtime.settings import whole
 
 Attack = Callable[[nn.Module, Tensor, Tensor], Tensor]

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 import torch_minimax as tm
 
-from ..models import Threshold, has_threshold
+from ..models.threshold import margin
 from ..runtime.building import build
 from ..runtime.devices import memory_of
 from ..runtime.settings import positive, whole
@@ -140,8 +140,8 @@ class NoiseFGSM(FromScratch):
             raise ValueError("method=n_fgsm is defined for norm=linf only")
         super().__init__(config, model)
         # Noise that crosses a threshold everywhere leaves nothing to learn.
-        full, most = config.epsilon * config.train_radius, Threshold.MARGIN / 2 - 0.005
-        self.share = most / full if full > most and has_threshold(model) else 1.0
+        full, most = config.epsilon * config.train_radius, margin(model) / 2 - 0.005
+        self.share = most / full if full > most else 1.0
 
     def attack(self, images: Tensor, labels: Tensor, radius: float) -> Tensor:
         radius *= self.share

@@ -12,7 +12,7 @@ import torch_minimax as tm
 from torch_minimax.lightning import MinimaxModule
 
 from ..data.images import Split
-from ..models import logits
+from ..models.classifiers import logits
 from ..runtime.run import Run
 from ..training.loop import ImageGame, ramp
 from .accuracy import accuracy, pgd

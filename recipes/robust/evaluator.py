@@ -13,7 +13,8 @@ from torch.utils.data import DataLoader
 import torch_minimax as tm
 
 from ..data.images import ImageData, Split
-from ..models import device_of, has_threshold, in_float32, logits
+from ..models.classifiers import device_of, in_float32, logits
+from ..models.threshold import caveat
 from ..reporting.figures import Curves, Panel, Pictures
 from ..runtime.building import as_dict, build
 from ..runtime.run import Run
@@ -48,9 +49,7 @@ class Judge:
         attacked = test.sample(run.config.eval.images)
         run.say(f"{name}: attacking {len(attacked.labels)} test images with {run.config.eval.name}")
         found = self._evaluate(in_float32(model), attacked)
-        report = f"{found.table(data.classes)}\n"
-        if self.norm == "l2" and has_threshold(model):
-            report += "Note: the model thresholds its pixels, which misleads L2 attacks, so the figure is too high\n"
+        report = f"{found.table(data.classes)}\n{caveat(model, self.norm)}"
         run.write(f"evaluation_{name}.txt", report)
         run.say(report)
         if type(self.attack) is tm.PGD:

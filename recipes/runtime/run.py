@@ -3,27 +3,24 @@
 from __future__ import annotations
 
 import json
-import math
 import os
 import shutil
-import statistics
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from datetime import datetime
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import torch
 from omegaconf import DictConfig, OmegaConf
 from torch.utils.tensorboard import SummaryWriter
 
 from ..reporting.figures import Figure, files_of
+from ..reporting.results import Results, format_table, json_safe
 from ..reporting.time_estimate import Pace
 from .devices import deterministic, rank_and_size
 from .resuming import restore_settings
 from .settings import one_of, read_fractions, whole
-
-Results = dict[str, dict[str, Any]]
 
 #: How Lightning's worker processes, which run the command again, learn the folder that rank 0 chose.
 _FOLDER_VARIABLE = "TORCH_MINIMAX_RUN_FOLDER"
@@ -145,23 +142,6 @@ def atomic_write(path: Path) -> Iterator[IO[bytes]]:
     partial.replace(path)
 
 
-def over_seeds(rows: list[dict[str, Any]]) -> dict[str, Any]:
-    """The median of each metric; ``diverged`` if any seed did."""
-    return {key: (any if key == "diverged" else statistics.median)([row[key] for row in rows]) for key in rows[0]}
-
-
-def format_table(results: Results) -> str:
-    """Metrics down the side and methods across the top."""
-
-    def cell(value: Any) -> str:
-        return "-" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
-
-    metrics = dict.fromkeys(metric for row in results.values() for metric in row)
-    rows = [["", *results], *([metric, *(cell(row.get(metric)) for row in results.values())] for metric in metrics)]
-    widths = [max(map(len, column)) for column in zip(*rows)]
-    return "\n".join("  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows)
-
-
 def _choose_folder(config: DictConfig, job: int | None) -> Path:
     if job is not None:
         from hydra.core.hydra_config import HydraConfig
@@ -175,11 +155,3 @@ def _choose_folder(config: DictConfig, job: int | None) -> Path:
     if not (earlier := sorted(parent.glob("*/config.yaml"))):
         raise ValueError(f"resume=true found no run under {parent}; pass the run's out_dir")
     return earlier[-1].parent
-
-
-def json_safe(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: json_safe(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [json_safe(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -21,7 +21,7 @@ import torch_minimax as tm
 from torch_minimax.lightning import MinimaxModule
 
 from ..data.images import ImageData, Split
-from ..models import model_record, read_weights_only
+from ..models.saving import model_record, read_weights_only
 from ..runtime.building import as_dict
 from ..runtime.devices import planned_trainer, trainer_guard
 from ..runtime.run import Run, atomic_write

@@ -13,8 +13,9 @@ import torch_minimax as tm
 
 from ...data import load_table
 from ...reporting.figures import Curves, Panel
+from ...reporting.results import Results
 from ...runtime.methods import Method, chosen_methods
-from ...runtime.run import Results, Run
+from ...runtime.run import Run
 from ...runtime.settings import positive, whole
 from ...training.tracing import Trace, checkpoints, trace
 from .hinge_game import HingeGame

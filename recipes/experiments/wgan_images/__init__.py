@@ -16,8 +16,9 @@ from ...data import load_images
 from ...data.images import Split
 from ...reporting.comparison import compare
 from ...reporting.figures import Curves, Panel, Pictures
+from ...reporting.results import Results, over_seeds
 from ...runtime.methods import Method, chosen_methods, rates
-from ...runtime.run import Results, Run, over_seeds
+from ...runtime.run import Run
 from ...runtime.settings import one_of, whole
 from ...training.loop import ImageGame, fit, save_model, training_device
 from . import networks

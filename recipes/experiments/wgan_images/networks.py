@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ...models import Patches
+from ...models.convolutional import Patches
 
 
 def perceptron_generator(in_channels: int, image_size: Sequence[int], latent_size: int, width: int) -> nn.Module:

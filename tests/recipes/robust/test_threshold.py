@@ -6,7 +6,8 @@ import pytest
 import torch
 from helpers.runs import configured, run
 from torch_minimax.recipes import load_model
-from torch_minimax.recipes.models import Threshold, deep, thresholded
+from torch_minimax.recipes.models import deep, thresholded
+from torch_minimax.recipes.models.threshold import Threshold
 from torch_minimax.recipes.robust.accuracy import pgd
 from torch_minimax.recipes.robust.adversaries import NoiseFGSM
 

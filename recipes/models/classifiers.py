@@ -1,0 +1,52 @@
+"""Building the network that a config names, and calling any classifier."""
+
+import copy
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import nn
+
+import torch_minimax as tm
+
+from ..runtime.building import build
+
+
+def logits(model: nn.Module, images: torch.Tensor) -> torch.Tensor:
+    """The model's answer, without any auxiliary outputs."""
+    return tm.robust.logits_of(model(images))
+
+
+def device_of(model: nn.Module) -> torch.device:
+    return next(itertools.chain(model.parameters(), model.buffers()), torch.empty(0)).device
+
+
+def in_float32(model: nn.Module) -> nn.Module:
+    """The model, or a float32 copy. In half precision, attacks lose gradients and part of their radius."""
+    return model if all(p.dtype == torch.float32 for p in model.parameters()) else copy.deepcopy(model).float()
+
+
+def build_network(spec: dict[str, Any], shape: Sequence[int], num_classes: int) -> Any:
+    """Call ``spec``'s target, with ``in_channels``, ``image_size`` and ``num_classes`` if it names them."""
+    return build(spec, in_channels=shape[0], image_size=tuple(shape[1:]), num_classes=num_classes)
+
+
+def build_classifier(spec: dict[str, Any], shape: Sequence[int], num_classes: int) -> nn.Module:
+    """The classifier that ``spec`` names, checked against the data's shape and classes."""
+    model = build_network(spec, shape, num_classes)
+    if not isinstance(model, nn.Module):
+        raise ValueError(f"model._target_={spec['_target_']} must build a torch.nn.Module, got {type(model).__name__}")
+    return require_fit(model, shape, num_classes).train()
+
+
+def require_fit(model: nn.Module, shape: Sequence[int], num_classes: int) -> nn.Module:
+    """``model`` in eval mode, if it classifies such images."""
+    try:
+        with torch.no_grad():
+            found = tuple(logits(model.eval(), torch.zeros(2, *shape)).shape)
+    except RuntimeError as error:
+        raise ValueError(f"the model does not accept images of shape {tuple(shape)}: {error}") from error
+    if len(found) != 2 or found[1] < num_classes:
+        raise ValueError(f"the model returns shape {found} for 2 images, but the data has {num_classes} classes")
+    return model

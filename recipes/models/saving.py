@@ -1,0 +1,60 @@
+"""The format of a saved model."""
+
+import json
+import pickle
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from .classifiers import build_network
+
+MODEL_FORMAT = 1
+
+
+def model_record(model: nn.Module, spec: dict[str, Any], shape: Sequence[int], num_classes: int) -> dict[str, Any]:
+    """What :func:`load_model` reads: tensors and primitives only."""
+    weights = {name: tensor.cpu().contiguous() for name, tensor in model.state_dict().items()}
+    return {"format": MODEL_FORMAT, "model": spec, "shape": list(shape), "num_classes": num_classes, "weights": weights}
+
+
+def read_weights_only(path: Path) -> Any:
+    try:
+        return torch.load(path, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError as error:
+        reason = (
+            "holds more than tensors and numbers; save a state_dict()"
+            if "GLOBAL" in str(error)
+            else "is not a checkpoint"
+        )
+        raise ValueError(f"cannot read {path}: it {reason}") from error
+    except (RuntimeError, EOFError, OSError) as error:
+        raise ValueError(
+            f"cannot read {path}: it is cut short or is not a checkpoint ({type(error).__name__})"
+        ) from error
+
+
+def load_model(out_dir: str | Path, method: str | None = None) -> nn.Module:
+    """The network that a finished run trained, on the CPU in eval mode. Classifiers take N x C x H x W in [0, 1].
+
+    ``method`` defaults to the run's first. The file is read with ``weights_only=True``, but the model's
+    ``_target_`` is imported and called, so load only folders you trust.
+    """
+    folder = Path(out_dir)
+    saved = sorted(path.stem for path in (folder / "models").glob("*.pt"))
+    if not saved:
+        raise FileNotFoundError(f"{folder} holds no trained model; finish an interrupted run with resume=true")
+    if method is None:
+        summary = folder / "summary.json"
+        method = next(iter(json.loads(summary.read_text())["results"])) if summary.exists() else saved[0]
+    if method not in saved:
+        raise ValueError(f"{folder} has no model for {method!r}; it has {', '.join(saved)}")
+    record = read_weights_only(folder / "models" / f"{method}.pt")
+    if record["format"] != MODEL_FORMAT:
+        raise ValueError(f"the model has format {record['format']}; this release reads format {MODEL_FORMAT}")
+    with torch.random.fork_rng(devices=[]):
+        model = build_network(record["model"], record["shape"], record["num_classes"])
+    model.load_state_dict(record["weights"])
+    return model.eval()
