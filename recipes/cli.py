@@ -18,8 +18,9 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from torch_minimax.robust import norm_name
+
 from .runtime.building import read_group
-from .runtime.settings import norm_name
 
 SCALES = ("smoke", "cpu", "paper")
 

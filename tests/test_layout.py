@@ -69,4 +69,4 @@ def test_no_test_module_imports_another():
 def test_recipes_use_public_names_only():
     for path in (ROOT / "recipes").rglob("*.py"):
         found = set(re.findall(r"(?m)^ *(?:from|import) (torch_minimax[\w.]*)", path.read_text(encoding="utf-8")))
-        assert found <= {"torch_minimax", "torch_minimax.lightning", "torch_minimax.problems"}, path
+        assert {name.partition(".")[2] for name in found} <= {"", "errors", "lightning", "problems", "robust"}, path

@@ -1,4 +1,4 @@
-"""The library's exceptions, and the argument checks that all constructors share."""
+"""The library's exceptions, and the argument checks that constructors and recipes share."""
 
 import math
 from collections.abc import Collection
@@ -35,10 +35,14 @@ class UnsupportedError(ValueError):
     """A method was combined with a feature that makes no sense for it."""
 
 
+class _WrongTypeError(TypeError, ValueError):
+    """An argument of the wrong type. In a config, that is just a wrong value."""
+
+
 def number(name: str, value: Any, low: float = 0.0, high: float = math.inf, *, above: bool = False) -> float:
     """Return ``value`` as a finite float in [low, high], or in (low, high] with ``above``."""
     if isinstance(value, (bool, str)) or not hasattr(value, "__float__"):
-        raise TypeError(f"{name} must be a number, got {value!r}")
+        raise _WrongTypeError(f"{name} must be a number, got {value!r}")
     result = float(value)
     if not (math.isfinite(result) and low <= result <= high) or (above and result == low):
         bounds = [f"{'above' if above else 'at least'} {low:g}"] if low > -math.inf else []
@@ -47,11 +51,15 @@ def number(name: str, value: Any, low: float = 0.0, high: float = math.inf, *, a
     return result
 
 
+def positive(name: str, value: Any, most: float = math.inf) -> float:
+    return number(name, value, high=most, above=True)
+
+
 def count(name: str, value: Any, low: int = 1) -> int:
     """Return ``value`` as an int of at least ``low``. Whole floats such as 1e5 pass."""
     whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole:
-        raise TypeError(f"{name} must be a whole number, got {value!r}")
+        raise _WrongTypeError(f"{name} must be a whole number, got {value!r}")
     if value < low:
         raise ValueError(f"{name} must be at least {low}, got {value!r}")
     return int(value)

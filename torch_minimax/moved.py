@@ -34,6 +34,7 @@ MOVED = {
     "recipes.pace": ["recipes.reporting.time_estimate"],
     "recipes.robust_classifier": ["recipes.robust.classifier"],
     "recipes.run": ["recipes.runtime.run", "recipes.reporting.results"],
+    "recipes.settings": ["recipes.runtime.settings", "errors", "robust.threat"],
     "recipes.training": ["recipes.training.loop"],
 }
 # Modules that kept their names: the old package, the new one, and the modules.
@@ -44,13 +45,13 @@ for _old, _new, _names in (
     ("recipes", "recipes.models", "residual weights"),
     ("recipes", "recipes.reporting", "comparison figures"),
     ("recipes", "recipes.robust", "adversaries optimizers"),
-    ("recipes", "recipes.runtime", "building methods resuming settings"),
+    ("recipes", "recipes.runtime", "building methods resuming"),
     ("recipes", "recipes.training", "muon precision tracing"),
     ("recipes.data", "recipes.data.tabular", "delimited grid libsvm numbers tables text"),
 ):
     MOVED |= {f"{_old}.{name}": [f"{_new}.{name}"] for name in _names.split()}
 #: A released name in one of those modules, and what it is called now.
-RENAMED: dict[str, str] = {}
+RENAMED = {"whole": "count", "non_negative": "number", "one_of": "choice"}
 _FORWARDING = {f"{__package__}.{name}" for old in MOVED for name in (old, old.rpartition(".")[0]) if name}
 
 

@@ -11,7 +11,8 @@ import numpy as np
 from PIL import Image, ImageOps
 from tqdm import tqdm
 
-from ..runtime.settings import non_negative, one_of, whole
+from torch_minimax.errors import choice, count, number
+
 from .images import Arrays, ImageData, from_arrays
 from .stored import ByteFile
 
@@ -48,10 +49,10 @@ def load(
     paths = [path for files, _ in listed.values() for path in files]
     if channels is None:
         channels = 1 if all(map(_is_grey, paths)) else 3
-    mode = "L" if one_of("data.channels", channels, (1, 3)) == 1 else "RGB"
+    mode = "L" if choice("data.channels", channels, (1, 3)) == 1 else "RGB"
     sides = _open(paths[0], background).size[::-1] if size is None else (size, size) if isinstance(size, int) else size
-    height, width = (whole("data.size", side) for side in sides)
-    streamed = compact and len(paths) * channels * height * width > 1e9 * non_negative("data.memory_gb", memory_gb)
+    height, width = (count("data.size", side) for side in sides)
+    streamed = compact and len(paths) * channels * height * width > 1e9 * number("data.memory_gb", memory_gb)
     arrays: Arrays = {}
     for split, (files, labels) in listed.items():
         shape = len(files), channels, height, width

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..runtime.settings import whole
+from torch_minimax.errors import count
+
 from .stored import ByteFile, StoredImages
 
 #: Images (N x C x H x W, an array or a `ByteFile`) and labels as read, by split name.
@@ -68,9 +69,9 @@ class ImageData:
 
     def hold_out(self, size: int, train_size: int | None) -> tuple[Split, Split]:
         """Up to ``train_size`` training examples, and up to ``size`` others (a tenth at most) to watch."""
-        held_out, rest = self.train.divide(max(1, min(whole("held_out", size), len(self.train.labels) // 10)))
+        held_out, rest = self.train.divide(max(1, min(count("held_out", size), len(self.train.labels) // 10)))
         # Both are in a shuffled order already.
-        return rest.take(slice(None if train_size is None else whole("train_size", train_size))), held_out
+        return rest.take(slice(None if train_size is None else count("train_size", train_size))), held_out
 
 
 def download_root(root: str | None) -> Path:

@@ -11,7 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..runtime.settings import one_of
+from torch_minimax.errors import choice
+
 from .idx import FASHION_CLASSES
 from .images import ImageData, from_arrays
 
@@ -89,4 +90,4 @@ def _channels_first(subject: str, images: np.ndarray, layout: str | None) -> np.
         if first == last:
             raise ValueError(f"{subject} has shape {images.shape}: set data.layout=nchw or data.layout=nhwc")
         layout = "nchw" if first else "nhwc"
-    return images if one_of("data.layout", layout, ("nchw", "nhwc")) == "nchw" else images.transpose(0, 3, 1, 2)
+    return images if choice("data.layout", layout, ("nchw", "nhwc")) == "nchw" else images.transpose(0, 3, 1, 2)

@@ -6,6 +6,8 @@ from typing import Any
 
 import torch
 
+from torch_minimax.errors import choice, count, number, positive
+
 from ..data import load_images
 from ..models.classifiers import build_classifier
 from ..models.threshold import caveat
@@ -18,7 +20,6 @@ from ..robust.optimizers import groups_and_base, lr_share
 from ..runtime.building import as_dict
 from ..runtime.methods import method_names
 from ..runtime.run import Run
-from ..runtime.settings import non_negative, one_of, positive, whole
 from ..training.loop import fit, prepared, save_model, training_device
 
 METHODS = tuple(ADVERSARIES)
@@ -60,15 +61,15 @@ def run(run: Run) -> Results:
 def _checked_methods(config: Any) -> list[str]:
     """Checks all settings now, so that none fails after an earlier method has trained."""
     for key in ("train_radius", "epsilon_warmup", "lr", "trades_beta"):
-        non_negative(key, config[key])
+        number(key, config[key])
     positive("lr_peak", config.lr_peak, 0.99)
-    whole("watch_steps", config.watch_steps)
-    one_of("loss", config.loss, ("cross_entropy", "trades"))
-    one_of("single_loop.table_dtype", config.single_loop.table_dtype, ("float32", "float16", "bfloat16"))
+    count("watch_steps", config.watch_steps)
+    choice("loss", config.loss, ("cross_entropy", "trades"))
+    choice("single_loop.table_dtype", config.single_loop.table_dtype, ("float32", "float16", "bfloat16"))
     if config.get("algorithm"):
         raise ValueError(f"adversarial_training takes method={'|'.join(METHODS)}, not algorithm")
     names = [
-        one_of("method", name, METHODS) for name in (*method_names(config.method), *method_names(config.baselines))
+        choice("method", name, METHODS) for name in (*method_names(config.method), *method_names(config.baselines))
     ]
     if not names:
         raise ValueError("method names nothing to train")

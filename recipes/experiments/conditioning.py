@@ -11,12 +11,12 @@ import numpy as np
 
 import torch_minimax as tm
 from torch_minimax import problems
+from torch_minimax.errors import choice, count
 
 from ..reporting.figures import Curves, Panel
 from ..reporting.results import Results
 from ..runtime.methods import Method, chosen_methods
 from ..runtime.run import Run
-from ..runtime.settings import one_of, whole
 from ..training.tracing import Trace, trace
 
 
@@ -73,11 +73,11 @@ def predicted_costs(constants: tm.Constants) -> dict[str, float]:
 
 def run(run: Run) -> Results:
     config, methods = run.config, chosen_methods(run.config)
-    sweeps = {name: SWEEPS[one_of("sweeps", name, SWEEPS)] for name in config.sweeps}
+    sweeps = {name: SWEEPS[choice("sweeps", name, SWEEPS)] for name in config.sweeps}
     panels = {name: Panel(s.xlabel, "closure calls", s.title, "log", "log", markers=True) for name, s in sweeps.items()}
     figure = Curves(f"Closure calls to a relative distance of {config.tolerance:g}", panels)
     results: Results = {method.name: {"unsolved": 0, "diverged": False} for method in methods}
-    points = whole("points", config.points, 2)
+    points = count("points", config.points, 2)
     run.pace.expect(len(sweeps) * len(methods) * len(run.seeds()) * points)
     for name, sweep in sweeps.items():
         values = sweep.first * np.logspace(0, sweep.decades * config.reach, points)

@@ -10,6 +10,9 @@ import torch
 from omegaconf import OmegaConf, open_dict
 from torch import nn
 
+from torch_minimax.errors import number, positive
+from torch_minimax.robust import norm_name
+
 from ..data import load_images
 from ..data.images import ImageData
 from ..models.classifiers import build_classifier, require_fit
@@ -20,7 +23,6 @@ from ..robust.evaluator import Judge
 from ..runtime.building import as_dict
 from ..runtime.methods import method_names
 from ..runtime.run import Run
-from ..runtime.settings import non_negative, norm_name, positive
 
 _STATISTIC = re.compile(r"(^|[._])(mean|std|mu|sigma)$")
 
@@ -99,7 +101,7 @@ class _Normalise(nn.Module):
 
     def __init__(self, mean: Any, std: Any, channels: int) -> None:
         super().__init__()
-        for key, given, check in (("mean", mean, non_negative), ("std", std, positive)):
+        for key, given, check in (("mean", mean, number), ("std", std, positive)):
             values = [check(key, each) for each in (given if OmegaConf.is_list(given) else [given])]
             if len(values) not in (1, channels) or max(values) > 1:
                 raise ValueError(f"{key}={given} must be one number or {channels}, for pixels in [0, 1]")

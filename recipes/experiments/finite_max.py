@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 import torch_minimax as tm
+from torch_minimax.errors import choice, count, number
 
 from ..data import load_images
 from ..data.images import Split
@@ -22,7 +23,6 @@ from ..robust.accuracy import Attack, accuracy, pgd
 from ..runtime.building import as_dict
 from ..runtime.methods import Method, chosen_methods, rates
 from ..runtime.run import Run
-from ..runtime.settings import non_negative, one_of, whole
 from ..training.loop import ImageGame, fit, prepared, ramp, save_model
 from ..training.tracing import checkpoints
 
@@ -38,7 +38,7 @@ class FiniteMax(ImageGame):
     ) -> None:
         super().__init__(run, train, seed)
         self.method, self.model, self.held_out, self.classes = method, model, held_out, classes
-        self.shared = one_of("weights", self.config.weights, ("shared", "per_example")) == "shared"
+        self.shared = choice("weights", self.config.weights, ("shared", "per_example")) == "shared"
         self.weights = nn.Parameter(
             torch.full((classes,) if self.shared else (len(train.labels), classes), 1 / classes)
         )
@@ -91,7 +91,7 @@ class FiniteMax(ImageGame):
         return (losses.T * (self.weights if self.shared else self.weights[batch[2]])).sum(dim=1).mean()
 
     def watched_steps(self) -> set[int]:
-        return checkpoints(self.total_steps, whole("curve_points", self.config.curve_points), log=True)
+        return checkpoints(self.total_steps, count("curve_points", self.config.curve_points), log=True)
 
     def measure(self) -> dict[str, float]:
         """The held-out objective at the best shared weights, and at each example's best."""
@@ -115,7 +115,7 @@ def _lead(outputs: Any, target_and_label: Tensor) -> Tensor:
 
 def run(run: Run) -> Results:
     config, methods = run.config, chosen_methods(run.config)
-    non_negative("epsilon", config.epsilon)
+    number("epsilon", config.epsilon)
     data = load_images(config.data, compact=True)
     train, held_out = data.hold_out(config.held_out, config.train_size)
     test, steps = data.test.sample(config.test_size), config.eval_steps

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import math
 
+from torch_minimax.errors import count
 from torch_minimax.problems import nonsmooth_game
 
 from ..reporting.figures import Curves, Panel
 from ..reporting.results import Results
 from ..runtime.methods import Method, chosen_methods
 from ..runtime.run import Run
-from ..runtime.settings import whole
 from ..training.tracing import Trace, checkpoints, trace
 
 
 def run(run: Run) -> Results:
     config = run.config
     results: Results = {}
-    scale = config.grad_bound * math.sqrt(whole("iterations", config.iterations))
+    scale = config.grad_bound * math.sqrt(count("iterations", config.iterations))
     label = "distance of the average to the saddle"
     panels = {
         str(start): Panel("closure calls", label, f"start ({start}, {start})", "log", "log") for start in config.starts

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torch_minimax.errors import count
 from torch_minimax.problems import Problem
 
 from ..reporting.figures import Curves, Panel
@@ -15,14 +16,13 @@ from ..reporting.results import Results
 from ..runtime.building import build
 from ..runtime.methods import Method, chosen_methods
 from ..runtime.run import Run
-from ..runtime.settings import whole
 from ..training.tracing import Trace, trace
 
 
 def run(run: Run) -> Results:
     config = run.config
-    problem, iterations = build(config.problem), whole("iterations", config.iterations)
-    steps = np.geomspace(config.grid.low, config.grid.high, whole("grid.size", config.grid.size)).tolist()
+    problem, iterations = build(config.problem), count("iterations", config.iterations)
+    steps = np.geomspace(config.grid.low, config.grid.high, count("grid.size", config.grid.size)).tolist()
     distance = "squared distance to the saddle"
     figure = Curves(
         f"{problem.name} from {tuple(config.problem.start)}, each method at its best step sizes",

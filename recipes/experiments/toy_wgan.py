@@ -10,11 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_minimax.errors import choice, count
+
 from ..reporting.figures import Curves, Panel
 from ..reporting.results import Results, over_seeds
 from ..runtime.methods import Method, chosen_methods
 from ..runtime.run import Run
-from ..runtime.settings import one_of, whole
 from ..training.tracing import Trace, checkpoints, trace
 
 REAL_STD = 0.1
@@ -55,7 +56,7 @@ def _final_row(found: Trace) -> dict[str, Any]:
 
 
 def _players(kind: str) -> tuple[nn.Module, Tensor]:
-    if one_of("generator", kind, ("linear", "neural")) == "neural":
+    if choice("generator", kind, ("linear", "neural")) == "neural":
         return nn.Sequential(nn.Linear(1, 5), nn.ReLU(), nn.Linear(5, 1)).double(), torch.rand(2).double() * 2 - 1
     generator = nn.Linear(1, 1).double()
     for parameter in generator.parameters():
@@ -68,7 +69,7 @@ def _trace(run: Run, method: Method, seed: int) -> Trace:
     torch.manual_seed(seed)
     generator, critic = _players(config.generator)
     critic.requires_grad_()
-    penalty, batch_size = config.penalty, whole("batch_size", config.batch_size)
+    penalty, batch_size = config.penalty, count("batch_size", config.batch_size)
     game = method.pair(generator.parameters(), [critic], {"lr": config.lr, "dual_lr": config.dual_lr})
 
     def objective(noise: Tensor) -> Tensor:
@@ -93,5 +94,5 @@ def _trace(run: Run, method: Method, seed: int) -> Trace:
             "distance": math.hypot(mean.item(), std.item() - REAL_STD),
         }
 
-    iterations = whole("iterations", config.iterations)
+    iterations = count("iterations", config.iterations)
     return trace(game, next_closure, measure, iterations, checkpoints(iterations, 200), pace=run.pace)

@@ -12,10 +12,10 @@ from pyautoattack import AutoAttack
 from torch import Tensor, nn
 
 import torch_minimax as tm
+from torch_minimax.errors import count
 
 from ..data.images import Split
 from ..models.classifiers import device_of, in_float32, logits
-from ..runtime.settings import whole
 
 Attack = Callable[[nn.Module, Tensor, Tensor], Tensor]
 _BATCH = 250
@@ -46,7 +46,7 @@ def accuracy(model: nn.Module, split: Split, attack: Attack | None = None, seed:
 
 def pgd(epsilon: float, norm: str, steps: int = 50, restarts: int = 1) -> Attack:
     # Short steps stall on a network that has learnt to threshold its pixels, and would flatter it.
-    step_size = epsilon * max(0.25, 2.5 / whole("steps", steps))
+    step_size = epsilon * max(0.25, 2.5 / count("steps", steps))
     return tm.PGD(epsilon, steps, step_size, norm=norm, restarts=restarts, early_stop=True)
 
 

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor, nn
 
 import torch_minimax as tm
+from torch_minimax.errors import count, positive
 
 from ..models.threshold import margin
 from ..runtime.building import build
 from ..runtime.devices import memory_of
-from ..runtime.settings import positive, whole
 from .accuracy import rank_and_count
 
 #: Makes the pass on clean images that TRADES needs, and returns its logits. For other losses it returns None.
@@ -78,7 +78,7 @@ class Free(Adversary):
 
     def __init__(self, config: Any, model: nn.Module) -> None:
         super().__init__(config, model)
-        self.replays, self._indices = whole("free.replays", config.free.replays), None
+        self.replays, self._indices = count("free.replays", config.free.replays), None
 
     def make_player(self, shape: torch.Size, device: torch.device) -> tm.PerturbationPlayer:
         config, radius = self.config, self.config.epsilon * self.config.train_radius
@@ -116,7 +116,7 @@ class PGD(FromScratch):
 
     def __init__(self, config: Any, model: nn.Module) -> None:
         super().__init__(config, model)
-        self.attack_passes = whole("pgd.steps", config.pgd.steps)
+        self.attack_passes = count("pgd.steps", config.pgd.steps)
         self.step = None if config.pgd.step is None else positive("pgd.step", config.pgd.step)
 
     def attack(self, images: Tensor, labels: Tensor, radius: float) -> Tensor:
@@ -161,7 +161,7 @@ ADVERSARIES: dict[str, type[Adversary]] = {
 
 def augmentation(settings: Any) -> Callable[[Tensor], Tensor] | None:
     """The crop and flip, then the user's own transform. None if there is nothing to do."""
-    padding = whole("augment.padding", settings.padding, 0)
+    padding = count("augment.padding", settings.padding, 0)
     stages = [tm.CropFlip(padding, settings.flip)] if padding or settings.flip else []
     stages += [build(settings.transform)] if settings.transform else []
     if len(stages) == 1:  # unwrapped, as the player has a quicker way with a CropFlip

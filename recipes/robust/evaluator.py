@@ -11,6 +11,8 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 import torch_minimax as tm
+from torch_minimax.errors import choice, count, number
+from torch_minimax.robust import norm_name
 
 from ..data.images import ImageData, Split
 from ..models.classifiers import device_of, in_float32, logits
@@ -18,7 +20,6 @@ from ..models.threshold import caveat
 from ..reporting.figures import Curves, Panel, Pictures
 from ..runtime.building import as_dict, build
 from ..runtime.run import Run
-from ..runtime.settings import non_negative, norm_name, one_of, whole
 from .accuracy import accuracy, pgd, rank_and_count
 
 _FIGURE_STEPS = 20
@@ -30,18 +31,18 @@ class Judge:
     def __init__(self, run: Run) -> None:
         config = run.config
         for key, value in (("test_size", config.test_size), ("eval.images", config.eval.images)):
-            whole(key, 1 if value is None else value)
-        whole("eval.sweep_images", config.eval.sweep_images)
-        self.epsilon = non_negative("epsilon", config.epsilon)
+            count(key, 1 if value is None else value)
+        count("eval.sweep_images", config.eval.sweep_images)
+        self.epsilon = number("epsilon", config.epsilon)
         self.norm = config.norm = norm_name(config.norm)
         self.run, self.attack = run, build(config.eval.attack, epsilon=self.epsilon, norm=self.norm)
         if isinstance(self.attack, tm.PGD) and (self.attack.epsilon, self.attack.norm) != (self.epsilon, self.norm):
             raise ValueError("eval.attack takes the run's epsilon and norm; for others, use experiment=evaluate")
         self.options = as_dict(config.eval.get("ensemble") or {"attacks": []})
         for name in self.options["attacks"]:
-            one_of("eval.ensemble.attacks", name, ("apgd", "apgd_targeted", "square"))
+            choice("eval.ensemble.attacks", name, ("apgd", "apgd_targeted", "square"))
         for key in self.options.keys() - {"attacks"}:
-            whole(f"eval.ensemble.{one_of('eval.ensemble', key, ('targets', 'queries', 'draws'))}", self.options[key])
+            count(f"eval.ensemble.{choice('eval.ensemble', key, ('targets', 'queries', 'draws'))}", self.options[key])
 
     def verdict(self, name: str, model: nn.Module, data: ImageData) -> dict[str, Any]:
         """A row of the summary. The whole report is printed, and kept in the run's folder."""

@@ -8,22 +8,23 @@ from typing import Any
 import torch
 from torch import nn
 
-from ..runtime.settings import non_negative, one_of, positive
+from torch_minimax.errors import choice, number, positive
+
 from ..training.loop import triangle
 from ..training.muon import Muon
 
 
 def groups_and_base(config: Any, model: nn.Module) -> tuple[list[dict[str, Any]], Any]:
     """A player's parameter groups, and the base of those that name none."""
-    decay = non_negative("weight_decay", config.weight_decay)
+    decay = number("weight_decay", config.weight_decay)
     adam = partial(torch.optim.Adam, decoupled_weight_decay=True, fused=True)
-    if one_of("optimizer", config.optimizer, ("adam", "sgd", "muon")) == "sgd":
+    if choice("optimizer", config.optimizer, ("adam", "sgd", "muon")) == "sgd":
         return [{"params": model}], partial(torch.optim.SGD, momentum=0.9, weight_decay=decay)
     if config.optimizer == "adam":
         return [{"params": model}], partial(adam, weight_decay=decay)
     hidden = [layer.weight for layer in model.modules() if isinstance(layer, (nn.Conv2d, nn.Linear))][1:-1]
     hidden = list(dict.fromkeys(weight for weight in hidden if isinstance(weight, nn.Parameter)))
-    own = {"params": hidden, "lr": non_negative("muon_lr", config.muon_lr), "base": partial(Muon, weight_decay=decay)}
+    own = {"params": hidden, "lr": number("muon_lr", config.muon_lr), "base": partial(Muon, weight_decay=decay)}
     taken = set(hidden)
     return [{"params": [weight for weight in model.parameters() if weight not in taken]}, *[own] * bool(hidden)], adam
 

@@ -10,8 +10,10 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf, open_dict
 
+from torch_minimax.robust import norm_name
+
 from .building import as_dict, target_of
-from .settings import norm_name, read_fractions
+from .settings import read_fractions
 
 #: These describe the command and the machine, so they do not come from the folder.
 _OF_THE_COMMAND = (

@@ -15,12 +15,14 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 from torch.utils.tensorboard import SummaryWriter
 
+from torch_minimax.errors import choice, count
+
 from ..reporting.figures import Figure, files_of
 from ..reporting.results import Results, format_table, json_safe
 from ..reporting.time_estimate import Pace
 from .devices import deterministic, rank_and_size
 from .resuming import restore_settings
-from .settings import one_of, read_fractions, whole
+from .settings import read_fractions
 
 #: How Lightning's worker processes, which run the command again, learn the folder that rank 0 chose.
 _FOLDER_VARIABLE = "TORCH_MINIMAX_RUN_FOLDER"
@@ -47,7 +49,7 @@ class Run:
             self.say(f"Resuming with the run's own {', '.join(restored)}")
         OmegaConf.resolve(config)
         read_fractions(config)
-        whole("seed", config.seed, 0)
+        count("seed", config.seed, 0)
         self.seed = config.seed
         if self.is_main:
             self._require_usable()
@@ -88,7 +90,7 @@ class Run:
 
     def seeds(self) -> range:
         """``seeds`` consecutive seeds from ``seed``."""
-        return range(self.seed, self.seed + whole("seeds", self.config.get("seeds", 1)))
+        return range(self.seed, self.seed + count("seeds", self.config.get("seeds", 1)))
 
     def say(self, message: str) -> None:
         if self.is_main:
@@ -119,7 +121,7 @@ class Run:
 
     def __enter__(self) -> Run:
         torch.manual_seed(self.seed)
-        if one_of("deterministic", self.config.get("deterministic", False), (False, True)):
+        if choice("deterministic", self.config.get("deterministic", False), (False, True)):
             self._settings.enter_context(deterministic())
         return self
 

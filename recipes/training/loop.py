@@ -18,6 +18,7 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import Tensor, nn
 
 import torch_minimax as tm
+from torch_minimax.errors import count
 from torch_minimax.lightning import MinimaxModule
 
 from ..data.images import ImageData, Split
@@ -25,7 +26,6 @@ from ..models.saving import model_record, read_weights_only
 from ..runtime.building import as_dict
 from ..runtime.devices import planned_trainer, trainer_guard
 from ..runtime.run import Run, atomic_write
-from ..runtime.settings import whole
 from .precision import chosen_precision
 
 
@@ -37,7 +37,7 @@ class Batches:
 
     def __init__(self, module: ImageGame) -> None:
         self.module, self.split = module, module.train_split
-        self.count = math.ceil(len(self.split.labels) / whole("batch_size", module.config.batch_size))
+        self.count = math.ceil(len(self.split.labels) / count("batch_size", module.config.batch_size))
         if len(self.split.labels) // self.count < module.trainer.world_size:
             raise ValueError("batch_size is shared between the devices, so it must be at least their number")
 
@@ -167,7 +167,7 @@ class _EveryEpoch(Checkpoint):
 def fit(module: ImageGame, name: str) -> None:
     """Train ``module``, from its checkpoint if resuming. It ends on its device, marked if it diverged."""
     run, config = module.run, module.config
-    epochs, settings = whole("epochs", config.epochs), as_dict(config.trainer)
+    epochs, settings = count("epochs", config.epochs), as_dict(config.trainer)
     settings["precision"] = chosen_precision(settings["precision"], settings["accelerator"])
     checkpoint = run.folder / "checkpoints" / f"{name}.ckpt"
     resume = config.resume and checkpoint.exists()

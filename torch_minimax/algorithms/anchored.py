@@ -5,7 +5,7 @@ from typing import Any
 
 from typing_extensions import Unpack
 
-from ..errors import number
+from ..errors import number, positive
 from ..pair import Extrapolating, Options, Oracle
 from ..players import Player
 from ..players.groups import Params
@@ -136,7 +136,7 @@ class FastExtraGradient(_Anchored):
         **options: Unpack[Options],
     ) -> None:
         super().__init__(primal, dual, lr, dual_lr, **options)
-        self.relative_rho = rho and number("rho", rho, -lr / 2, above=True) / number("lr", lr, above=True)
+        self.relative_rho = rho and number("rho", rho, -lr / 2, above=True) / positive("lr", lr)
 
     def _weights(self, age: float) -> tuple[float, float, float]:
         pull = 1 / (age + 1)

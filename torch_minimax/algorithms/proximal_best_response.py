@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing_extensions import Unpack
 
 from ..constants import Constants, Moduli
-from ..errors import number
+from ..errors import number, positive
 from ..flat import FlatGame, NestedPair, Point, Regularized, Steps, balanced
 from ..flat.inner import Iterates, run_until
 from ..flat.pair import State
@@ -52,7 +52,7 @@ class ProximalBestResponse(NestedPair):
             if self.moduli.mu[side] == 0:
                 if accuracy is None or size is None:
                     raise ValueError(f"with mu_{'xy'[side]} = 0, {self.name} needs accuracy and {name}")
-                share = number("accuracy", accuracy, above=True) / self.moduli.mu.count(0)
+                share = positive("accuracy", accuracy) / self.moduli.mu.count(0)
                 added[side] = share / number(name, size, above=True) ** 2
         self.added = (added[0], added[1])
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..algorithms.auto import auto_step
 from ..constraints import Penalty
-from ..errors import UnsupportedError, count, number
+from ..errors import UnsupportedError, count, positive
 from ..flat import Regularized
 from ..flat.game import PairGame, Point, length
 from ..flat.pair import State
@@ -62,7 +62,7 @@ def gradient_mapping_norm(game: Pair, closure: Closure, step: float = 1.0) -> fl
     """``‖z − prox(z − step·F(z))‖ / step``: the gradient's norm if there are no constraints. One closure call."""
     with inspecting(game, closure) as flat:
         point = flat.read()
-        return flat.mapping(point, flat.field(point), number("step", step, above=True)).norm()
+        return flat.mapping(point, flat.field(point), positive("step", step)).norm()
 
 
 def duality_gap(
@@ -91,7 +91,7 @@ def moreau_gradient_norm(game: Pair, closure: Closure, L: float, tol: float = 1e
     Definition 2). f must be concave in y, and ``L`` must bound how nonconvex it is in x. Raises
     ``RuntimeError`` if ``steps`` do not bring that game's residual down to ``tol`` times its first value.
     """
-    weight = 2 * number("L", L, above=True)
+    weight = 2 * positive("L", L)
     with inspecting(game, closure) as flat:
         start = flat.read()
         proximal, point, state = Regularized(flat, (weight, 0.0), start), start, State()

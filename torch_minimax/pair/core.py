@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from typing_extensions import Self, Unpack
 
 from ..constraints import Constraint
-from ..errors import UnsupportedError, choice, number
+from ..errors import UnsupportedError, choice, positive
 from ..players import Player
 from ..players.advice import Inherited
 from ..players.averaging import Average
@@ -173,8 +173,8 @@ class TwoPlayers(Checkpointed):
         if max_norm is not None or max_value is not None:
             self.support.require("clipping")
         pair = self._unwrapped
-        pair.max_grad_norm = None if max_norm is None else number("max_grad_norm", max_norm, above=True)
-        pair.max_grad_value = None if max_value is None else number("max_grad_value", max_value, above=True)
+        pair.max_grad_norm = None if max_norm is None else positive("max_grad_norm", max_norm)
+        pair.max_grad_value = None if max_value is None else positive("max_grad_value", max_value)
 
     @contextmanager
     def averaged(self) -> Iterator[None]:

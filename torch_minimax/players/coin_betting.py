@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..constraints import Simplex
-from ..errors import UnsupportedError, count, number
+from ..errors import UnsupportedError, count, number, positive
 from ..tensors.vector import Vector
 from .player import Params, Part, Player
 
@@ -42,7 +42,7 @@ class CoinBettingPlayer(Player):
         if options.get("base") is not None:
             raise UnsupportedError("coin betting has no step for a base optimizer to take")
         super().__init__(params, 1.0, average="uniform", **options)
-        self.grad_bound = None if grad_bound is None else number("grad_bound", grad_bound, above=True)
+        self.grad_bound = None if grad_bound is None else positive("grad_bound", grad_bound)
         self.restart = None if restart is None else count("restart", restart)
         self.restart_growth = number("restart_growth", restart_growth, 1)
         self._warned = False

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..constants import Constants, Moduli
 from ..constraints import Box
-from ..errors import count, number
+from ..errors import count, number, positive
 from ..tensors.transfer import constant_like
 from .problem import Problem
 
@@ -79,7 +79,7 @@ def quadratic(
     x, y, x0, y0 = (normal(generator, n) for n in sizes * 2)
     excess = [torch.zeros_like(x), torch.zeros_like(y)]
     if box is not None:
-        box = number("box", box, above=True)
+        box = positive("box", box)
         excess = [z - z.clamp(-1, 1) for z in (x, y)]
         x, y, x0, y0 = (box * z.clamp(-1, 1) for z in (x, y, x0, y0))
     p, q = -(P @ x + A.T @ y) - excess[0], Q @ y - A @ x + excess[1]

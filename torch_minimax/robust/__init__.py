@@ -8,6 +8,7 @@ from .evaluation import evaluate
 from .perturbation import PerturbationPlayer
 from .predictions import logits_of
 from .report import Evaluation
+from .threat import norm_name
 from .trades import trades_loss
 from .undisturbed import eval_mode
 
@@ -22,6 +23,7 @@ __all__ = [
     "evaluate",
     "full_precision",
     "logits_of",
+    "norm_name",
     "seeded",
     "trades_loss",
 ]

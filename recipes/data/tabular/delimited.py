@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ...runtime.settings import one_of
+from torch_minimax.errors import choice
+
 from .grid import LABEL_NAMES, split
 from .numbers import Cells, decimal_mark, is_number, parse
 from .text import Lines
@@ -63,7 +64,7 @@ def read_delimited(
     _require_features(path, rows, names, columns, ids_too=drop_columns is None)
     if decimal is None:
         decimal = decimal_mark(path, [(number, [cells[i] for i in columns]) for number, cells in rows], delimiter)
-    mark = one_of("data.decimal", decimal, (".", ","))
+    mark = choice("data.decimal", decimal, (".", ","))
     features = np.array([[_number(path, number, i, cells[i], mark) for i in columns] for number, cells in rows])
     if len(rows) > 9 and features[-1].any() and np.allclose(features[-1], features[:-1].sum(axis=0), atol=0):
         raise ValueError(f"{path}, line {rows[-1][0]}: this row holds the columns' totals; remove it")

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 import torch_minimax as tm
+from torch_minimax.errors import count, positive
 
 from ...data import load_table
 from ...reporting.figures import Curves, Panel
 from ...reporting.results import Results
 from ...runtime.methods import Method, chosen_methods
 from ...runtime.run import Run
-from ...runtime.settings import positive, whole
 from ...training.tracing import Trace, checkpoints, trace
 from .hinge_game import HingeGame
 from .hinge_optimum import optimum
@@ -81,7 +81,7 @@ def _least_objective(run: Run, game: HingeGame, radius: float) -> float | None:
 
 
 def _candidates(config: Any, method: Method, game: HingeGame) -> list[Method]:
-    root, bound = math.sqrt(whole("iterations", config.iterations)), game.largest_row_norm()
+    root, bound = math.sqrt(count("iterations", config.iterations)), game.largest_row_norm()
     paper = method.spec.get("paper_steps", False)
     method = replace(method, spec={key: value for key, value in method.spec.items() if key != "paper_steps"})
     if paper and method.lacks("grad_bound"):

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor, nn
 from torch.optim.swa_utils import update_bn
 
+from torch_minimax.errors import choice, count
+
 from ...data import load_images
 from ...data.images import Split
 from ...reporting.comparison import compare
@@ -19,7 +21,6 @@ from ...reporting.figures import Curves, Panel, Pictures
 from ...reporting.results import Results, over_seeds
 from ...runtime.methods import Method, chosen_methods, rates
 from ...runtime.run import Run
-from ...runtime.settings import one_of, whole
 from ...training.loop import ImageGame, fit, save_model, training_device
 from . import networks
 from .frechet import FrechetJudge
@@ -41,7 +42,7 @@ class WGAN(ImageGame):
             make, make_critic, size = networks.convolutional_generator, networks.convolutional_critic, "channels"
         else:
             make, make_critic, size = generator, networks.perceptron_critic, "width"
-        sizes = {"latent_size": whole("latent_size", config.latent_size), "width": whole(size, config[size])}
+        sizes = {"latent_size": count("latent_size", config.latent_size), "width": count(size, config[size])}
         self.generator_spec = {"_target_": f"{make.__module__}.{make.__name__}", **sizes}
         self.generator = make(shape[0], shape[1:], **sizes)
         self.critic = make_critic(shape[0], shape[1:], sizes["width"])
@@ -69,7 +70,7 @@ class WGAN(ImageGame):
         self.images_passed += len(real)
         with torch.no_grad():
             fake = self.generator(noise).to(real.dtype)
-        some = slice(whole("penalty_images", self.config.penalty_images or len(real)))
+        some = slice(count("penalty_images", self.config.penalty_images or len(real)))
         between = torch.lerp(real[some], fake[some], mix[some]).requires_grad_()
         (slope,) = torch.autograd.grad(self.critic(between).sum(), between, create_graph=True)
         excess = slope.flatten(1).norm(dim=1) - 1
@@ -105,8 +106,8 @@ class WGAN(ImageGame):
 def run(run: Run) -> Results:
     config, methods = run.config, chosen_methods(run.config)
     data = load_images(config.data, compact=True)
-    samples, device = whole("samples", config.samples, 2), training_device(config)
-    tuning = one_of("reference", config.reference, ("test", "held_out")) == "held_out"
+    samples, device = count("samples", config.samples, 2), training_device(config)
+    tuning = choice("reference", config.reference, ("test", "held_out")) == "held_out"
     train, held_out = data.hold_out(samples if tuning else 1, config.train_size)
     reference = held_out if tuning else data.test.sample(samples)
     judge = FrechetJudge(train, reference, len(data.classes), config.judge_epochs, device)
