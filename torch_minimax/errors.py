@@ -35,6 +35,14 @@ class UnsupportedError(ValueError):
     """A method was combined with a feature that makes no sense for it."""
 
 
+class DoubtWarning(UserWarning):
+    """One of an evaluation's ``doubts``."""
+
+
+class ChangedInputsWarning(UserWarning):
+    """A kept perturbation is laid on other pixels than it was made for."""
+
+
 class _WrongTypeError(TypeError, ValueError):
     """An argument of the wrong type. In a config, that is just a wrong value."""
 

@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import torch
 import torch.distributed as dist
-from pyautoattack import AutoAttack
 from torch import Tensor, nn
 
 import torch_minimax as tm
-from torch_minimax.errors import count
+from torch_minimax.errors import choice, count
 
 from ..data.images import Split
 from ..models.classifiers import device_of, in_float32, logits
 
 Attack = Callable[[nn.Module, Tensor, Tensor], Tensor]
 _BATCH = 250
+_NAMES = {"apgd-ce": "apgd", "apgd-dlr": "apgd_dlr", "apgd-t": "apgd_targeted", "fab-t": "fab_targeted"}
+_NAMES |= {"fab": "fab", "square": "square"}
 
 
 def rank_and_count() -> tuple[int, int]:
@@ -50,27 +50,17 @@ def pgd(epsilon: float, norm: str, steps: int = 50, restarts: int = 1) -> Attack
     return tm.PGD(epsilon, steps, step_size, norm=norm, restarts=restarts, early_stop=True)
 
 
-def autoattack(epsilon: float, norm: str, attacks: Sequence[str] | None = None, queries: int = 5000) -> Attack:
-    """AutoAttack (Croce and Hein, 2020): the standard version, or just ``attacks`` with one run each."""
+class AutoAttack:
+    """AutoAttack (Croce and Hein, 2020): the standard version, or just ``attacks``, by its own names for them."""
 
-    def autoattack(model: Any, images: Tensor, labels: Tensor) -> Tensor:
-        if images.shape[-2] > images.shape[-1]:  # Square's L2 start fails on images that are taller than wide
-            return autoattack(lambda wide: model(wide.mT.contiguous()), images.mT.contiguous(), labels).mT.contiguous()
-        chosen = AutoAttack(
-            partial(logits, model),
-            attacks=attacks and list(attacks),
-            version="custom" if attacks else "standard",
-            norm={"linf": "Linf", "l2": "L2"}[norm],
-            eps=epsilon,
-            device=images.device,
-            seed=int(torch.randint(2**31, ())),
-        )
-        chosen.apgd.n_restarts, chosen.square.n_queries = 1, queries
-        with torch.no_grad():
-            classes = logits(model, images[:1]).shape[1]
-        chosen.apgd_targeted.n_target_classes = chosen.fab.n_target_classes = min(9, classes - 1)
-        if classes < 4:  # the targeted loss compares the four largest logits
-            chosen.attacks_to_run = [name for name in chosen.attacks_to_run if name != "apgd-t"]
-        return chosen.run_standard_evaluation(images, labels, batch_size=len(images))[0] if epsilon else images
+    def __init__(self, epsilon: float, norm: str, attacks: Sequence[str] | None = None, queries: int = 5000) -> None:
+        names = [
+            _NAMES[choice("attacks", name, _NAMES)] for name in attacks or ("apgd-ce", "apgd-t", "fab-t", "square")
+        ]
+        #: For :func:`torch_minimax.evaluate`.
+        self.options: dict[str, Any] = {"epsilon": epsilon, "norm": norm, "attacks": names, "queries": queries}
 
-    return autoattack
+    def __call__(self, model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
+        seed = int(torch.randint(2**31, ()))
+        found: Any = tm.evaluate(model, (images, labels), seed=seed, progress=False, keep_inputs=True, **self.options)
+        return found.inputs.to(images.device)

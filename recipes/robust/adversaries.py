@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 import torch_minimax as tm
-from torch_minimax.errors import count, positive
+from torch_minimax.errors import ChangedInputsWarning, count, positive
 
 from ..models.threshold import margin
 from ..runtime.building import build
@@ -93,7 +93,7 @@ class Free(Adversary):
         self.player.epsilon = radius
         rank, ranks = rank_and_count()
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "visit got other pixels")  # which is this method's way
+            warnings.simplefilter("ignore", ChangedInputsWarning)  # which is this method's way
             perturbed = self.player.visit(rank + ranks * torch.arange(len(self._images)), self._images)
         return perturbed, clean_pass(self._images)
 

@@ -11,7 +11,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 import torch_minimax as tm
-from torch_minimax.errors import choice, count, number
+from torch_minimax.errors import DoubtWarning, count, number
 from torch_minimax.robust import norm_name
 
 from ..data.images import ImageData, Split
@@ -33,16 +33,20 @@ class Judge:
         for key, value in (("test_size", config.test_size), ("eval.images", config.eval.images)):
             count(key, 1 if value is None else value)
         count("eval.sweep_images", config.eval.sweep_images)
-        self.epsilon = number("epsilon", config.epsilon)
+        self.run, self.epsilon = run, number("epsilon", config.epsilon)
         self.norm = config.norm = norm_name(config.norm)
-        self.run, self.attack = run, build(config.eval.attack, epsilon=self.epsilon, norm=self.norm)
-        if isinstance(self.attack, tm.PGD) and (self.attack.epsilon, self.attack.norm) != (self.epsilon, self.norm):
+        self.attack = build(config.eval.attack, epsilon=self.epsilon, norm=self.norm)
+        first = {"epsilon": self.epsilon, "norm": self.norm, "attacks": [self.attack]}
+        first |= getattr(self.attack, "options", {})  # AutoAttack's are run and reported one by one
+        rest = as_dict(config.eval.get("ensemble") or {"attacks": []})
+        self.options = rest | first | {"attacks": [*first["attacks"], *rest["attacks"]]}
+        if (first["epsilon"], first["norm"]) != (self.epsilon, self.norm):
             raise ValueError("eval.attack takes the run's epsilon and norm; for others, use experiment=evaluate")
-        self.options = as_dict(config.eval.get("ensemble") or {"attacks": []})
-        for name in self.options["attacks"]:
-            choice("eval.ensemble.attacks", name, ("apgd", "apgd_targeted", "square"))
-        for key in self.options.keys() - {"attacks"}:
-            count(f"eval.ensemble.{choice('eval.ensemble', key, ('targets', 'queries', 'draws'))}", self.options[key])
+        for key, options in (("eval.attack: ", first), ("eval.ensemble.", self.options)):
+            try:  # on one example that is wrong as it is, so that nothing is attacked
+                tm.evaluate(nn.Identity(), (torch.tensor([[0.0, 0.5]]), torch.tensor([0])), progress=False, **options)
+            except (TypeError, ValueError) as error:
+                raise ValueError(f"{key}{error}") from error
 
     def verdict(self, name: str, model: nn.Module, data: ImageData) -> dict[str, Any]:
         """A row of the summary. The whole report is printed, and kept in the run's folder."""
@@ -69,15 +73,12 @@ class Judge:
 
     def _evaluate(self, model: nn.Module, attacked: Split) -> tm.Evaluation:
         run, parts = self.run, []
-        options: dict[str, Any] = self.options | {"attacks": [self.attack, *self.options["attacks"]], "norm": self.norm}
         rank, ranks = rank_and_count()
         if len((share := attacked.take(slice(rank, None, ranks))).labels):
             with warnings.catch_warnings():  # the report has these, and for all ranks together
-                warnings.filterwarnings(
-                    "ignore", "the gradient is zero|the black-box attack broke|all examples are of class"
-                )
+                warnings.simplefilter("ignore", DoubtWarning)
                 progress = run.config.progress and run.is_main
-                parts = [tm.evaluate(model, _loader(share), self.epsilon, seed=run.seed, progress=progress, **options)]
+                parts = [tm.evaluate(model, _loader(share), seed=run.seed, progress=progress, **self.options)]
         if ranks > 1:
             gathered: list[Any] = [None] * ranks
             dist.all_gather_object(gathered, parts)

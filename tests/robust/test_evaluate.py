@@ -204,7 +204,7 @@ def test_a_users_attack_may_treat_the_model_as_a_module_and_autocast_is_off():
     assert torch.equal(found.withstood == 2, distance > in_a_gap(distance)) and model[1].weight.grad is None
 
 
-@pytest.mark.parametrize("name", ["apgd", "apgd_targeted", "square"])
+@pytest.mark.parametrize("name", ["apgd", "apgd_dlr", "apgd_targeted", "fab", "fab_targeted", "square"])
 def test_an_attack_finds_the_points_that_pyautoattack_finds(name):
     from pyautoattack import AutoAttack
 
@@ -215,10 +215,25 @@ def test_an_attack_finds_the_points_that_pyautoattack_finds(name):
     labels, around = model(images).argmax(dim=1), Neighbourhood(images, 0.04, "linf", tm.Box(0, 1))
     torch.manual_seed(1)
     suite = AutoAttack(model, attacks=[], eps=0.04, version="custom", device="cpu", seed=int(torch.randint(2**31, ())))
-    theirs = getattr(suite, name)
+    theirs = getattr(suite, name, None) or getattr(suite, name.split("_")[0])
+    vars(theirs).update({"apgd_dlr": {"loss": "dlr"}, "fab_targeted": {"targeted": True}}.get(name, {}))
     theirs.n_restarts, theirs.n_queries, theirs.n_target_classes = 1, 50, 2
     with torch.no_grad():
         expected = theirs.perturb(images, labels)
         torch.manual_seed(1)
         assert torch.equal(Ensemble(2, 50, 1).attack(name, model, around, labels), expected)
     assert 0 < (expected != images).flatten(1).any(dim=1).sum() < 12
+
+
+@pytest.mark.parametrize("norm", ["linf", "l2"])
+def test_the_standard_version_keeps_what_fooled_the_model_and_leaves_no_gradient(norm):
+    model, pixels, epsilon = nn.Linear(6, 2), 0.3 + 0.4 * torch.rand(40, 6), 0.05
+    inputs, step = (pixels - 0.5) / 0.25, (model.weight[1] - model.weight[0]).detach()
+    labels, lead = model(inputs).argmax(dim=1), model(inputs).diff(dim=1)[:, 0].abs()
+    robust = lead > epsilon / 0.25 * step.norm(1 if norm == "linf" else 2)
+    options = {"norm": norm, "mean": 0.5, "std": 0.25, "queries": 2, "progress": False, "keep_inputs": True}
+    for attacks in ("fab_targeted", "standard"):
+        found = tm.evaluate(lambda batch: model(batch), (inputs, labels), epsilon, attacks=attacks, **options)
+        assert torch.equal(model(found.inputs).argmax(dim=1) == labels, robust) and 0 < robust.sum() < 40
+        assert (found.inputs - inputs).norm(math.inf if norm == "linf" else 2, dim=1).max() <= epsilon / 0.25 + 1e-5
+    assert found.attacks == ("apgd", "apgd_targeted", "fab_targeted", "square") and model.weight.grad is None

@@ -1,4 +1,4 @@
-"""Three attacks of AutoAttack (Croce and Hein, 2020), from pyautoattack, fitted to any inputs and number of classes."""
+"""The attacks of AutoAttack (Croce and Hein, 2020), from pyautoattack, fitted to any inputs and number of classes."""
 
 from __future__ import annotations
 
@@ -16,7 +16,8 @@ from .threat import Neighbourhood
 
 #: From pixels to logits, N x classes.
 Classifier = Callable[[Tensor], Tensor]
-ATTACKS = ("apgd", "apgd_targeted", "square")
+ATTACKS = ("apgd", "apgd_dlr", "apgd_targeted", "fab", "fab_targeted", "square")
+STANDARD = ("apgd", "apgd_targeted", "fab_targeted", "square")
 #: Square's L2 version tiles an image five times each way.
 _SMALLEST_SIDE = 10
 _ITERATIONS = 100
@@ -41,7 +42,8 @@ class Ensemble:
 
         def model(unit: Tensor) -> Tensor:
             points = unfold(unit) if (low, span) == (0, 1) else low + span * unfold(unit)
-            return _four_or_more(classify(points)) if name == "apgd_targeted" else classify(points)
+            logits = _InputsOnly.apply(classify, points) if name.startswith("fab") else classify(points)
+            return _four_or_more(logits) if name in ("apgd_dlr", "apgd_targeted") else logits
 
         suite = AutoAttack(
             model,
@@ -51,11 +53,13 @@ class Ensemble:
             eps=around.epsilon / span,
             device=labels.device,
         )
-        attack = dict(zip(ATTACKS, (suite.apgd, suite.apgd_targeted, suite.square)))[name]
+        attack = getattr(suite, name, None) or getattr(suite, name.partition("_")[0])
+        if name == "apgd_dlr":
+            attack.loss = "dlr"
         attack.n_iter, attack.n_queries, attack.eot_iter = _ITERATIONS, self.queries, self.draws
         targets = min(self.targets, classify(around.clean[:1]).shape[1] - 1)
         unit = fold((around.clean.float() - low) / span).contiguous()
-        found = _run(attack, name, model, unit, labels, range(targets) if name == "apgd_targeted" else [None])
+        found = _run(attack, name, model, unit, labels, range(targets) if name.endswith("targeted") else [None])
         return low + span * unfold(found)
 
 
@@ -64,19 +68,46 @@ def _run(attack: Any, name: str, model: Classifier, unit: Tensor, labels: Tensor
 
     The attack's own ``perturb`` would seed the generators of all devices, and not every one can be put back.
     """
-    attack.init_hyperparam(unit)
     found, standing = unit.clone(), (model(unit).argmax(dim=1) == labels).nonzero().flatten()
     with seeded(int(torch.randint(2**31, (), device="cpu")), unit.device):
         for aim in aims:
             if not len(standing):
                 break
-            if aim is not None:
-                attack.y_target = model(unit[standing]).sort(dim=1).indices[:, -2 - aim]
-            *details, points = attack.attack_single_run(unit[standing], labels[standing])
-            held = model(points).argmax(dim=1) == labels[standing] if name == "square" else details[1].bool()
+            points, held = _one_run(attack, name, model, unit[standing], labels[standing], aim)
             found[standing[~held]] = points[~held].detach()
             standing = standing[held]
     return found
+
+
+def _one_run(
+    attack: Any, name: str, model: Classifier, unit: Tensor, labels: Tensor, aim: int | None
+) -> tuple[Tensor, Tensor]:
+    """The points, and for each whether the model held."""
+    if name.startswith("fab"):  # it finds the nearest wrong point, however far that is
+        attack.target_class = None if aim is None else 2 + aim
+        points = attack.attack_single_run(unit, labels, is_targeted=aim is not None)
+        far = (points - unit).flatten(1).norm(2 if attack.norm == "L2" else math.inf, dim=1) > attack.eps
+        return points, far | (model(points).argmax(dim=1) == labels)
+    attack.init_hyperparam(unit)
+    if aim is not None:
+        attack.y_target = model(unit).sort(dim=1).indices[:, -2 - aim]
+    *details, points = attack.attack_single_run(unit, labels)
+    return points, model(points).argmax(dim=1) == labels if name == "square" else details[1].bool()
+
+
+class _InputsOnly(torch.autograd.Function):
+    """FAB calls ``backward``, which would otherwise add to the model's ``.grad``."""
+
+    @staticmethod
+    def forward(ctx: Any, classify: Classifier, points: Tensor) -> Tensor:
+        with torch.set_grad_enabled(ctx.needs_input_grad[1]):
+            ctx.leaf = points.detach().requires_grad_()
+            ctx.logits = classify(ctx.leaf)
+        return ctx.logits.detach()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor]:
+        return None, torch.autograd.grad(ctx.logits, ctx.leaf, grad, retain_graph=True, materialize_grads=True)[0]
 
 
 def _same(batch: Tensor) -> Tensor:
@@ -84,7 +115,7 @@ def _same(batch: Tensor) -> Tensor:
 
 
 def _four_or_more(logits: Tensor) -> Tensor:
-    """The targeted loss compares the four largest logits, so fewer are made up with ones that never win."""
+    """The DLR loss compares the four largest logits, so fewer are made up with ones that never win."""
     missing = 4 - logits.shape[1]
     return logits if missing <= 0 else torch.cat([logits, *[logits.amin(dim=1, keepdim=True) - 1] * missing], dim=1)
 

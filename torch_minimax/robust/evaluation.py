@@ -12,13 +12,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import UnsupportedError, choice, count
+from ..errors import DoubtWarning, UnsupportedError, choice, count
 from ..tensors.precision import full_precision
 from ..tensors.ranks import gathers_in_forward
 from .attacks import PGD, Model
 from .augmentation import seeded
 from .batches import labelled_batches
-from .ensemble import ATTACKS, Ensemble
+from .ensemble import ATTACKS, STANDARD, Ensemble
 from .normalisation import Normalisation, PerChannel
 from .predictions import OUTPUTS
 from .report import Evaluation
@@ -46,6 +46,7 @@ def evaluate(
     batch_size: int = 250,
     seed: int = 0,
     progress: bool = True,
+    keep_inputs: bool = False,
 ) -> Evaluation:
     """A classifier's accuracy, clean and under attack. An example is robust if it withstands every attack.
 
@@ -56,11 +57,12 @@ def evaluate(
         data: ``(inputs, labels)``, a Dataset, or a DataLoader or other iterable of batches. Batches are moved to
             the model's device.
         epsilon, norm, bounds, mean, std, outputs: as for :class:`PGD`.
-        attacks: names, or functions such as a :class:`PGD`, which are given pixels. The default is standard
-            AutoAttack (Croce and Hein, 2020) without FAB.
-        targets: the likeliest wrong classes that targeted APGD tries.
+        attacks: names, or functions such as a :class:`PGD`, which are given pixels. ``"standard"`` is
+            standard AutoAttack (Croce and Hein, 2020), and the default is that without FAB.
+        targets: the likeliest wrong classes that a targeted attack tries.
         queries: Square's budget for each example.
         draws: for a random model, the passes over which APGD averages each gradient.
+        keep_inputs: return the adversarial examples too, as the result's ``inputs``.
 
     >>> model = torch.nn.Linear(1, 2, bias=False)
     >>> model.weight.data = torch.tensor([[-1.0], [1.0]])
@@ -74,7 +76,8 @@ def evaluate(
     epsilon, norm, pixels = radius(epsilon), norm_name(norm), pixel_range(bounds)
     normalisation, outputs = Normalisation(mean, std), choice("outputs", outputs, (None, *OUTPUTS))
     ensemble = Ensemble(count("targets", targets), count("queries", queries), count("draws", draws))
-    named = _named([attacks] if isinstance(attacks, str) or callable(attacks) else attacks)
+    alone = isinstance(attacks, str) or callable(attacks)
+    named = _named(STANDARD if attacks == "standard" else [attacks] if alone else attacks)  # type: ignore[list-item]
     for attack in named.values():
         _require_same_threat(attack, epsilon, norm)
     batches, total = labelled_batches(data, count("batch_size", batch_size))
@@ -100,12 +103,13 @@ def evaluate(
                     batch.face(position, attack, ensemble, around)
                     bar.update(done + len(inputs) * position // len(named) - bar.n)
                 flat = batch.count_flat(len(named)) if epsilon else 0
-            parts.append(Evaluation(tuple(named), batch.labels.cpu(), batch.withstood.cpu(), flat))
+            kept = normalisation.normalised(batch.worst).cpu() if keep_inputs else None
+            parts.append(Evaluation(tuple(named), batch.labels.cpu(), batch.withstood.cpu(), flat, kept))
     if not any(part.count for part in parts):
         raise ValueError("data holds no labelled example; is it a generator that was used up?")
     evaluation = Evaluation.joined(parts)
     for doubt in evaluation.doubts:
-        warnings.warn(doubt, stacklevel=2)
+        warnings.warn(doubt, DoubtWarning, stacklevel=2)
     return evaluation
 
 
@@ -113,7 +117,7 @@ def _named(attacks: Sequence[str | Attack]) -> dict[str, str | Attack]:
     named: dict[str, str | Attack] = {}
     for position, attack in enumerate(attacks, 1):
         own = getattr(attack, "__name__", type(attack).__name__).strip("<>").lower()
-        name = own if callable(attack) else choice("an attack's name", attack, ATTACKS)
+        name = own if callable(attack) else choice("attacks", attack, ATTACKS)
         named[f"{name}_{position}" if name in named else name] = attack
     if not named:
         raise ValueError("attacks is empty, so the robust accuracy would be the clean one")

@@ -31,6 +31,8 @@ class Evaluation:
     withstood: Tensor
     #: How many of the robust examples have a gradient of zero or NaN.
     flat: int = 0
+    #: With ``keep_inputs``: for each example, the input that fooled the model, or else its own.
+    inputs: Tensor | None = None
 
     @classmethod
     def joined(cls, parts: Sequence[Evaluation]) -> Evaluation:
@@ -38,7 +40,9 @@ class Evaluation:
         if len({part.attacks for part in parts}) != 1:
             raise ValueError("joined needs one or more evaluations, all by the same attacks")
         labels, withstood = torch.cat([part.labels for part in parts]), torch.cat([part.withstood for part in parts])
-        return cls(parts[0].attacks, labels, withstood, sum(part.flat for part in parts))
+        kept = [part.inputs for part in parts if part.inputs is not None]
+        inputs = torch.cat(kept) if len(kept) == len(parts) else None
+        return cls(parts[0].attacks, labels, withstood, sum(part.flat for part in parts), inputs)
 
     @property
     def count(self) -> int:

@@ -6,6 +6,8 @@ import warnings
 
 from torch import Tensor
 
+from ..errors import ChangedInputsWarning
+
 _EXAMPLES = 16
 
 
@@ -26,6 +28,7 @@ class RevisitWatch:
                         f"visit got other pixels for example {row} than before, so its kept perturbation does not fit. "
                         "Give it unaugmented inputs with their indices in the data set, and move random crops and "
                         "flips from the loader to PerturbationPlayer(augment=...)",
+                        ChangedInputsWarning,
                         stacklevel=5,
                     )
 

@@ -59,6 +59,8 @@ class Trial:
         self.differentiable, known = logits_of(answers).requires_grad, labels >= 0
         self.pixels, self.labels = scale.pixels(inputs[known]), labels[known]
         self.withstood = _right(logits[known, :, 0], self.labels).long()
+        #: For each example, the pixels that fooled the model, or else its own.
+        self.worst = self.pixels.clone()
 
     def warn_if_random(self) -> None:
         first, second = (self.classify(self.pixels) for _ in range(2))
@@ -83,7 +85,9 @@ class Trial:
                 )
             # No attack is taken at its word: its points are put in the ball and classified again.
             points = points.detach().to(near.clean)
-            rows = rows[_right(self.classify(near.project_(points.where(points.isfinite(), near.clean))), labels)]
+            points = near.project_(points.where(points.isfinite(), near.clean))
+            held = _right(self.classify(points.clone()), labels)
+            self.worst[rows[~held]], rows = points[~held], rows[held]
         self.withstood[rows] += 1
 
     def _run_own(self, attack: Attack, pixels: Tensor, labels: Tensor) -> Tensor:
