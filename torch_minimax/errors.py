@@ -31,6 +31,13 @@ class NonFiniteError(FloatingPointError):
         return message
 
 
+class UndefinedError(NonFiniteError):
+    """The objective was NaN, as outside a logarithm's domain, where its gradient is still finite."""
+
+    def __str__(self) -> str:
+        return "the objective is NaN, so the step was undone"
+
+
 class UnsupportedError(ValueError):
     """A method was combined with a feature that makes no sense for it."""
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from .algorithms.auto import Auto
 from .diagnostics.residuals import saddle_doubt, within_rounding
 from .diagnostics.stationarity import inspecting
-from .errors import NonFiniteError, count, number
+from .errors import UndefinedError, NonFiniteError, count, number
 from .flat import FlatGame, FlatPair, Point
 from .pair import Pair
 
@@ -92,7 +92,7 @@ def solve(
         except _OutOfBudget:
             result.reason = f"max_evals={max_evals} was reached" + search.stall_note()
         except NonFiniteError as error:
-            cause = "f is" if search.undefined else f"the {error.player} gradient is"
+            cause = "f is" if isinstance(error, UndefinedError) else f"the {error.player} gradient is"
             result.reason = f"diverged: {cause} not finite"
     return result
 
@@ -103,13 +103,12 @@ class _Search:
     ) -> None:
         self.game, self.f, self.x, self.y, self.budget = game, f, x, y, budget
         self.flat = game if isinstance(game, FlatPair) else None
+        game.check_value = self.flat is not None and self.flat.retreats  # the others may pass through and come back
         self.result, self.reserved = Result(_copy("x0", x), _copy("y0", y), tol=_DEFAULT_TOL if tol is None else tol), 0
         self.start: Point | None = None
         self.best: Point | None = None
         #: The residual at its last halving, and the calls at which the lack of another is a stall.
         self.halved, self.stall_at, self.lenient = math.inf, 0, tol is None
-        #: f was NaN in the last call, as outside a logarithm's domain, where the gradient is still finite.
-        self.undefined = False
         #: The iterate's distance from the start, at each check.
         self.distances: list[float] = []
 
@@ -117,16 +116,7 @@ class _Search:
         if self.result.grad_evals >= self.budget - self.reserved:
             raise _OutOfBudget
         self.result.grad_evals += 1
-        value = self.f(self.x, self.y)
-        losses = value if isinstance(value, (tuple, list)) else [value]
-        self.undefined = any(isinstance(loss, Tensor) and loss.isnan().any() for loss in losses)
-        return value
-
-    def closure_within_domain(self) -> Any:
-        value = self.closure()
-        if self.undefined:
-            raise NonFiniteError("primal")
-        return value
+        return self.f(self.x, self.y)
 
     def run(self, bar: Any) -> None:
         result = self.result
@@ -155,7 +145,7 @@ class _Search:
         try:
             while self.result.grad_evals < due:
                 try:
-                    self.game.step(self.closure_within_domain if isinstance(self.game, Auto) else self.closure)
+                    self.game.step(self.closure)
                 except NonFiniteError:
                     if not (self.flat and self.flat.retreat()):
                         raise
@@ -173,14 +163,15 @@ class _Search:
         result.history.append(Record(result.grad_evals, residual))
         if result.converged:
             return
+        trouble = None
         if not math.isfinite(residual) or residual > 1e12 * result.history[0].residual:
             result.reason = "diverged: the residual grew 1e12-fold; the steps are too long, or the game has no saddle"
-        elif self.flat:
-            result.reason = self.flat.trouble() or ""
+        elif self.flat and (trouble := self.flat.trouble()):
+            result.reason = trouble
         stalled = result.residual > self.halved / 2 and result.grad_evals >= self.stall_at
         if stalled or result.residual <= self.halved / 2:
             self.halved, self.stall_at = result.residual, result.grad_evals + max(100, result.grad_evals // 3)
-        if self.lenient and self.best and (stalled or "rounding" in result.reason):
+        if self.lenient and self.best and (stalled or trouble):
             with inspecting(self.game, self.closure) as flat:
                 if within_rounding(flat, self.best, result.tol):
                     self.accept(flat, self.best, "converged as far as the dtype allows, which is short of 1e-6")
@@ -191,10 +182,10 @@ class _Search:
             point = flat.read()
             self.start = self.start or point
             residual = flat.mapping(point, known or flat.field(point), 1.0).norm()
-            self.undefined = self.undefined and not known  # a method's own point passed when it was reached
+            undefined = any(loss is not None and loss.isnan() for loss in flat.oracle.losses.values())
             if known and residual <= result.tol:  # never take a method's word for it
                 residual = flat.mapping(point, flat.field(point), 1.0).norm()
-            if residual < result.residual and not self.undefined:
+            if residual < result.residual and not undefined:
                 result.x, result.y, result.residual = _copy("x0", self.x), _copy("y0", self.y), residual
                 self.best = point
                 if residual <= result.tol:

@@ -34,6 +34,8 @@ class FlatPair(Pair):
     refuses = frozenset({"base", "entropy", "clipping", "scheduler", "sharding"})
     dense = True
     moduli = UNKNOWN
+    #: It has a :meth:`retreat`.
+    retreats = False
 
     def _advance(self, game: FlatGame, state: State) -> None:
         """One outer iteration, from ``game.read()`` to ``game.write(...)``."""

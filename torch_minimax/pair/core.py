@@ -62,6 +62,8 @@ class TwoPlayers(Checkpointed):
     solo = False
     #: Both gradients are taken once, at the iterate, so `step()` can read them from `.grad`.
     simultaneous = False
+    #: A NaN objective fails the step, as a gradient that is not finite does.
+    check_value = False
     #: The class of each player, called like `Player`.
     primal_rule: PlayerFactory = Player
     dual_rule: PlayerFactory = Player

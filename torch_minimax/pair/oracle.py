@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..errors import NonFiniteError, UnsupportedError
+from ..errors import UndefinedError, NonFiniteError, UnsupportedError
 from ..players import Player
 from ..players.module_buffers import Snapshot
 from ..tensors.precision import autocasting
@@ -167,6 +167,8 @@ class Oracle:
                     self.losses[player.role] = values[0] if player.sign < 0 else (values[1:] or [-values[0]])[0]
 
     def _screened(self, found: Pass, players: Sequence[Player]) -> list[Gradient]:
+        if self.pair.check_value and any(value.isnan() for value in found.values):
+            raise UndefinedError(players[0].role)
         gradients = list(found.gradients)
         for side, player in enumerate(players):
             if self.group is not None and not player.local:

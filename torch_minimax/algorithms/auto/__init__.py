@@ -47,6 +47,8 @@ class Auto(FlatPair):
     (2.0, -3.0)
     """
 
+    retreats = True
+
     def __init__(self, primal: Params, dual: Params, memory: int | None = None, **options: Unpack[Options]) -> None:
         self.memory = None if memory is None else count("memory", memory, 2)
         super().__init__(primal, dual, 1.0, **options)
