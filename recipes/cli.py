@@ -9,7 +9,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -87,8 +86,11 @@ def _plain_help_texts() -> Iterator[None]:
             options["help"] = repr(options["help"]).replace("%", "%%")
         return inherited(self, *names, **options)
 
-    with mock.patch.object(parser, "add_argument", add_argument):
+    parser.add_argument = add_argument
+    try:
         yield
+    finally:
+        del parser.add_argument
 
 
 def main() -> None:

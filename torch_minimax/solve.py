@@ -14,7 +14,7 @@ from torch import Tensor
 from .algorithms.auto import Auto
 from .diagnostics.residuals import saddle_doubt, within_rounding
 from .diagnostics.stationarity import inspecting
-from .errors import UndefinedError, NonFiniteError, count, number
+from .errors import NonFiniteError, UndefinedError, count, number
 from .flat import FlatGame, FlatPair, Point
 from .pair import Pair
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..errors import UndefinedError, NonFiniteError, UnsupportedError
+from ..errors import NonFiniteError, UndefinedError, UnsupportedError
 from ..players import Player
 from ..players.module_buffers import Snapshot
 from ..tensors.precision import autocasting
