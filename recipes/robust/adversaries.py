@@ -40,6 +40,10 @@ class Adversary:
         """The dual player for training images of ``shape``, if the method has one."""
         return None
 
+    @classmethod
+    def is_player(cls) -> bool:
+        return cls.make_player is not Adversary.make_player
+
     def perturb(self, batch: Any, radius: float, clean_pass: CleanPass) -> tuple[Tensor, Tensor | None]:
         """The images to train on, and what ``clean_pass`` returned."""
         return self.augmented(batch[1]), None

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 import torch_minimax as tm
@@ -14,14 +13,20 @@ from torch_minimax.lightning import MinimaxModule
 from ..data.images import Split
 from ..models.classifiers import logits
 from ..runtime.run import Run
-from ..training.loop import ImageGame, ramp
+from ..training.loop import ImageTraining, ramp
 from .accuracy import accuracy, pgd
 from .adversaries import ADVERSARIES
 from .optimizers import groups_and_base, lr_share
 
 
-class RobustClassifier(ImageGame):
-    """All methods share the data order, the loss, the optimizer and both warm-ups. Only the adversary differs."""
+class RobustClassifier(ImageTraining):
+    """All methods share the data order, the loss, the optimizer and both warm-ups. Only the adversary differs.
+
+    Lightning takes its ordinary step, unless the adversary is a player: then this makes a ``MinimaxModule``.
+    """
+
+    def __new__(cls, run: Any = None, method: str = "natural", *args: Any, **kwargs: Any) -> Any:
+        return super().__new__(_RobustGame if cls is RobustClassifier and ADVERSARIES[method].is_player() else cls)
 
     def __init__(self, run: Run, method: str, model: nn.Module, train: Split, held_out: Split) -> None:
         super().__init__(run, train, run.seed)
@@ -73,23 +78,10 @@ class RobustClassifier(ImageGame):
             )
         return {"held_out_clean": accuracy(self.model, self.held_out), "held_out_robust": robust}
 
-    # Where the adversary is not a player there is no game, and Lightning's ordinary step applies.
-
-    @property
-    def _stepper(self) -> Any:
-        return MinimaxModule if isinstance(self.trainer.optimizers[0], tm.Pair) else _OrdinaryStep
-
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
-        return self._stepper.training_step(self, batch, batch_idx)
-
-    def backward(self, *args: Any, **kwargs: Any) -> None:
-        self._stepper.backward(self, *args, **kwargs)
-
-    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
-        self._stepper.optimizer_step(self, *args, **kwargs)
-
-    def optimizer_zero_grad(self, *args: Any, **kwargs: Any) -> None:
-        self._stepper.optimizer_zero_grad(self, *args, **kwargs)
+        loss = self.objective(self.prepare_batch(batch))
+        self.log("objective", loss.detach().float(), batch_size=1)
+        return loss
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
@@ -97,11 +89,8 @@ class RobustClassifier(ImageGame):
             _drop_idle_dual(checkpoint["optimizer_states"][0], checkpoint["lr_schedulers"][0])
 
 
-class _OrdinaryStep(LightningModule):
-    def training_step(self: Any, batch: Any, batch_idx: int) -> Tensor:
-        loss = self.objective(self.prepare_batch(batch))
-        self._log_objective(loss.detach())
-        return loss
+class _RobustGame(RobustClassifier, MinimaxModule):
+    training_step = MinimaxModule.training_step
 
 
 def _drop_idle_dual(optimizer: dict[str, Any], schedule: dict[str, Any]) -> None:

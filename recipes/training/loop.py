@@ -35,7 +35,7 @@ class Batches:
     The order depends on the seed and the epoch only, so it is the same for every method and after a resume.
     """
 
-    def __init__(self, module: ImageGame) -> None:
+    def __init__(self, module: ImageTraining) -> None:
         self.module, self.split = module, module.train_split
         self.count = math.ceil(len(self.split.labels) / count("batch_size", module.config.batch_size))
         if len(self.split.labels) // self.count < module.trainer.world_size:
@@ -54,7 +54,7 @@ class Batches:
             yield from [(indices, *self.split.take(indices).to(device, non_blocking))] * self.module.replays
 
 
-class ImageGame(MinimaxModule):
+class ImageTraining(pl.LightningModule):
     """Trains on a split, and keeps a record of each epoch that survives a resume."""
 
     #: Steps in a row on each batch.
@@ -147,6 +147,10 @@ class ImageGame(MinimaxModule):
         return {key: last.get(key, 0.0) for key in ("train_seconds", "passes")} | {"diverged": self.diverged}
 
 
+class ImageGame(ImageTraining, MinimaxModule):
+    """Such a training, by a pair."""
+
+
 class _SafeFiles(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         with atomic_write(Path(path)) as file:
@@ -164,7 +168,7 @@ class _EveryEpoch(Checkpoint):
         trainer.save_checkpoint(self.path, weights_only=False)
 
 
-def fit(module: ImageGame, name: str) -> None:
+def fit(module: ImageTraining, name: str) -> None:
     """Train ``module``, from its checkpoint if resuming. It ends on its device, marked if it diverged."""
     run, config = module.run, module.config
     epochs, settings = count("epochs", config.epochs), as_dict(config.trainer)
