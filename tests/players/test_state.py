@@ -172,7 +172,7 @@ def test_optimizer_hooks_run_once():
 def test_buffers_held(row):
     model, game = played(row, 3)
     for player, param, expected in zip(game.players, (model.x[0], model.y[0]), row.buffers):
-        held = [*player.state[param].values(), player._scratch.get(param)]
+        held = [*player.state[param].values(), player.rollback.spare.get(param)]
         assert sum(isinstance(tensor, torch.Tensor) and tensor.shape == param.shape for tensor in held) == expected
 
 

@@ -119,7 +119,7 @@ class Pair(TwoPlayers):
             raise TypeError("give step either the game's closure or primal= and dual=, not both")
         given = zip(self.players, (primal, dual))
         own = {player: _listed(each, f"step({player.role}=...)") for player, each in given if each is not None}
-        if len(own) == 1 and (refusal := self.primal.solo_refusal):
+        if len(own) == 1 and (refusal := self.primal.step_refusal):
             raise UnsupportedError(f"one player cannot step alone. {refusal}")
         return own
 

@@ -105,7 +105,7 @@ class TwoPlayers(Checkpointed):
                 self.support(group)
             player.vet_group = self.support
             if not self.solo:
-                player.solo_refusal = f"{self.name} decides where gradients are taken: give game.step both losses"
+                player.step_refusal = f"{self.name} decides where gradients are taken: give game.step both losses"
         primal_player.memory["grad_evals"] = 0
         self._adopt(primal_player, dual_player)
 

@@ -15,7 +15,7 @@ class Wrapper(Pair):
         self.check_finite, self.distributed = inner.check_finite, inner.distributed
         self.clip_gradients(inner.max_grad_norm, inner.max_grad_value)
         for player in inner.players:
-            player.solo_refusal = f"{self.name} acts on whole steps: give game.step both losses"
+            player.step_refusal = f"{self.name} acts on whole steps: give game.step both losses"
         self._adopt(*inner.players)
 
     @property

@@ -12,8 +12,8 @@ import torch
 from ..errors import number
 from ..tensors.ranks import is_sharded, reshard
 from ..tensors.vector import Vector
+from .groups import Grouped
 from .module_buffers import layers_that_follow_their_weights
-from .state import Stateful
 
 Average = str | float | None
 
@@ -31,63 +31,61 @@ def newest_weight(average: str | float, seen: int) -> float:
     return 1 / (seen + 1) if isinstance(average, str) or seen == 0 else 1 - average
 
 
-class Averaging(Stateful):
-    """The part of a player that keeps a running average."""
+class RunningAverage:
+    """Keeps a player's average in that player's state, and swaps it into the parameters."""
 
-    average: Average = None
-    _holding_average = _looked_for_buffers = False
+    #: The parameters hold the average.
+    in_place = False
+    _looked_for_buffers = False
+
+    def update(self, player: Grouped, average: str | float) -> None:
+        # A parameter that is frozen for a while still counts, at the value it was frozen at.
+        moving = set(player.params)
+        params = Vector(p for group in player.param_groups for p in group["params"] if p in moving or p in player.state)
+        weight = newest_weight(average, player.memory["averaged"])
+        player.buffer("average", params, wide=True).lerp_(params, weight)
+        if statistics := player.module_buffers.statistics():
+            averages = _averaged_statistics(player, statistics) or statistics.clone().widened()
+            player.memory["statistics"] = list(averages.lerp_(statistics, weight))
+        player.memory["averaged"] += 1
 
     @contextmanager
-    def averaged(self) -> Iterator[None]:
-        """Hold the running average in the parameters for the block, and make the modules' buffers fit it."""
-        if self.average is None:
-            raise RuntimeError("no average is kept: pass average='uniform' or an EMA decay to the constructor")
-        self._warn_of_unknown_buffers()
-        params, buffers = Vector([p for p, state in self.state.items() if "average" in state]), self.module_buffers
+    def swapped_in(self, player: Grouped) -> Iterator[None]:
+        self._warn_of_unknown_buffers(player)
+        params, buffers = Vector([p for p, state in player.state.items() if "average" in state]), player.module_buffers
         with torch.no_grad():
-            iterate, marks, nested = params.clone(), buffers.snapshot(), self._holding_average
+            iterate, snapshot, nested = params.clone(), buffers.snapshot(), self.in_place
         try:
             with torch.no_grad():
-                _replace(params, self.buffer("average", params))
-                if averages := self._averaged_statistics(buffers.statistics()):
+                _replace(params, player.buffer("average", params))
+                if averages := _averaged_statistics(player, buffers.statistics()):
                     buffers.statistics().copy_(averages)
                 buffers.refit_spectral_norms()
-            self._holding_average = True
+            self.in_place = True
             yield
         finally:
             with torch.no_grad():
                 _replace(params, iterate)
-                marks.put_back()
+                snapshot.put_back()
                 buffers.refresh_weights()
-            self._holding_average = nested
+            self.in_place = nested
 
-    def _warn_of_unknown_buffers(self) -> None:
-        if self._looked_for_buffers or not self.with_unknown_buffers():
+    def _warn_of_unknown_buffers(self, player: Grouped) -> None:
+        if self._looked_for_buffers or not player.with_unknown_buffers():
             return
-        self._looked_for_buffers, params = True, set(self.params)
+        self._looked_for_buffers, params = True, set(player.params)
         if any(not params.isdisjoint(layer.parameters()) for layer in layers_that_follow_their_weights()):
             warnings.warn(
-                f"the {self.role} player was given as bare parameters, so inside averaged() its running statistics "
+                f"the {player.role} player was given as bare parameters, so inside averaged() its running statistics "
                 "and spectral norms still belong to the latest weights. Pass the module in place of its .parameters()",
                 stacklevel=2,
             )
 
-    def update_average(self) -> None:
-        assert self.average is not None
-        # A parameter that is frozen for a while still counts, at the value it was frozen at.
-        moving = set(self.params)
-        params = Vector([p for group in self.param_groups for p in group["params"] if p in moving or p in self.state])
-        weight = newest_weight(self.average, self.memory["averaged"])
-        self.buffer("average", params, wide=True).lerp_(params, weight)
-        if statistics := self.module_buffers.statistics():
-            averages = self._averaged_statistics(statistics) or statistics.clone().widened()
-            self.memory["statistics"] = list(averages.lerp_(statistics, weight))
-        self.memory["averaged"] += 1
 
-    def _averaged_statistics(self, statistics: Vector) -> Vector:
-        """Empty if none were kept for these buffers, as in a checkpoint made from bare parameters."""
-        kept = self.memory.get("statistics", [])
-        return Vector(kept if [each.shape for each in kept] == [each.shape for each in statistics] else ())
+def _averaged_statistics(player: Grouped, statistics: Vector) -> Vector:
+    """Empty if none were kept for these buffers, as in a checkpoint made from bare parameters."""
+    kept = player.memory.get("statistics", [])
+    return Vector(kept if [each.shape for each in kept] == [each.shape for each in statistics] else ())
 
 
 def _replace(params: Vector, values: Vector) -> None:

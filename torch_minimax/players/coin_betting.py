@@ -75,7 +75,7 @@ class CoinBettingPlayer(Player):
         """Already done in :meth:`descend`, before the move."""
 
     def finish(self) -> None:
-        self._scratch.clear()  # only the first step saves its start
+        self.rollback.spare.clear()  # only the first step saves its start
         super().finish()
 
     def _bet_on_direction(self, parts: list[Part]) -> None:

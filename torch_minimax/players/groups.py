@@ -13,7 +13,7 @@ from ..constraints import Penalty, as_constraint
 from ..errors import UnsupportedError, number
 from ..tensors.private import is_flattened
 from ..tensors.ranks import is_sharded
-from ..tensors.vector import Vector
+from ..tensors.vector import Vector, wide_dtype
 from .base_optimizer import Bases, Factory
 from .checkpoint import Checkpointed, plain
 from .module_buffers import ModuleBuffers
@@ -24,12 +24,14 @@ Part = tuple[dict[str, Any], Vector, Vector]
 
 
 class Grouped(Checkpointed):
-    """The part of a player that holds its parameters."""
+    """The optimizer that a player extends: its parameters, and the named tensors that it keeps for each."""
 
     #: Each rank has its own parameters, so their gradients are not averaged.
     local = False
     #: Set this to hold the player still on purpose, without the warning that it gets no gradient.
     frozen = False
+    #: Whether the state of the player, and of each of its bases, is only a layout; see `layout.py`.
+    laid_out: Sequence[bool] = ()
 
     def __init__(self, params: Params, lr: float, maximize: bool, constraint: Any, base: Factory | None) -> None:
         self.role, self.sign = ("dual", 1.0) if maximize else ("primal", -1.0)
@@ -141,6 +143,23 @@ class Grouped(Checkpointed):
             if pairs:
                 parts.append((group, Vector([p for p, _ in pairs]), Vector([entry for _, entry in pairs])))
         return parts
+
+    def buffer(self, name: str, params: Vector | None = None, *, zeros: bool = False, wide: bool = False) -> Vector:
+        """The state tensors ``name``. New ones start at the parameter or at zero; ``wide`` is float32 or more."""
+        params = self.params if params is None else params
+        try:
+            return Vector([self.state[param][name] for param in params])
+        except KeyError:
+            for param in params:
+                if name not in self.state[param]:
+                    first = torch.zeros_like(param) if zeros else param.detach().clone()
+                    self.state[param][name] = first.to(wide_dtype(param.dtype)) if wide else first
+            return self.buffer(name, params)
+
+    def store(self, name: str, values: Sequence[Tensor], params: Vector | None = None) -> None:
+        """Make ``values`` the state tensors ``name``, without copying them."""
+        for param, value in zip(self.params if params is None else params, values):
+            self.state[param][name] = value
 
     def with_unknown_buffers(self) -> list[str]:
         """This player's role if it holds a network's parameters without the network, else nothing."""

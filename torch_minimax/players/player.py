@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
@@ -15,15 +16,15 @@ from ..errors import NonFiniteError, UnsupportedError
 from ..tensors.ranks import is_sharded, local_part
 from ..tensors.screening import all_finite
 from ..tensors.vector import PLAIN_TYPES, Gradient, Vector
-from .averaging import Average, Averaging, as_average
+from .averaging import Average, RunningAverage, as_average
 from .base_optimizer import Bases, Factory, step_base
-from .groups import Params, Part
+from .groups import Grouped, Params, Part
 from .layout import forget_layout, is_probe, lay_out_state
 from .module_buffers import ModuleBuffers
-from .undo import Undoable
+from .undo import Rollback
 
 
-class Player(Undoable, Averaging):
+class Player(Grouped):
     """Projected gradient steps, plain or through a base optimizer: ``p ← prox(p ∓ lr · gradient)``.
 
     It can be used alone, like any torch optimizer, and can face one.
@@ -62,8 +63,8 @@ class Player(Undoable, Averaging):
     ) -> None:
         self.average, self.check_finite = as_average(average), check_finite
         #: Set by a pair, to say why `step` alone would be wrong.
-        self.solo_refusal: str | None = None
-        self._warned_idle = False
+        self.step_refusal: str | None = None
+        self.rollback, self._running_average, self._warned_idle = Rollback(), RunningAverage(), False
         super().__init__(params, lr, maximize, constraint, base)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -71,14 +72,24 @@ class Player(Undoable, Averaging):
             state = dict(state)
             bases = Bases(f"{state['_prefix']}base", None, state["defaults"]["lr"], state["sign"] > 0)
             bases.adopt(state.pop("base"), state["param_groups"])
-            state |= {"bases": bases, "module_buffers": ModuleBuffers(), "_never_trainable": set(), "_base_backup": []}
-            state |= dict.fromkeys(("toggled", "looking_ahead", "_building", "_warned_idle"), False)
+            state |= {"bases": bases, "module_buffers": ModuleBuffers(), "_never_trainable": set()}
+            state |= dict.fromkeys(("toggled", "_building", "_warned_idle"), False)
+        if "solo_refusal" in state:  # pickled when a player was made of mixins
+            state = {key: value for key, value in state.items() if key not in ("looking_ahead", "_scratch", "_start")}
+            state |= {"step_refusal": state.pop("solo_refusal")}
+            state |= {"rollback": Rollback(), "_running_average": RunningAverage()}
         super().__setstate__(state)
+
+    def averaged(self) -> AbstractContextManager[None]:
+        """Hold the running average in the parameters for the block, and make the modules' buffers fit it."""
+        if self.average is None:
+            raise RuntimeError("no average is kept: pass average='uniform' or an EMA decay to the constructor")
+        return self._running_average.swapped_in(self)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Step on the gradients in ``.grad``. A closure works as in torch.optim: it calls backward."""
-        if self.solo_refusal is not None:
-            raise UnsupportedError(self.solo_refusal)
+        if self.step_refusal is not None:
+            raise UnsupportedError(self.step_refusal)
         with torch.enable_grad():
             loss = None if closure is None else closure()
         with torch.no_grad():
@@ -122,21 +133,59 @@ class Player(Undoable, Averaging):
     # The rest is what algorithms are written with. One step is begin(), moves, then finish() or undo().
 
     def begin(self) -> None:
-        if self._holding_average:
+        if self._running_average.in_place:
             raise RuntimeError("cannot step inside averaged(): the parameters hold the average")
         if self.laid_out:
             forget_layout(self)
-        self._forget_start()
+        self.rollback.forget()
         self.collect()
         self.module_buffers.begin()
 
     def finish(self) -> None:
         """Nothing can fail any more: count the step and update the average."""
-        self._forget_start()
+        self.rollback.forget()
         self.module_buffers.finish()
         self.memory["steps"] += 1
         if self.average is not None:
             self.update_average()
+
+    def update_average(self) -> None:
+        assert self.average is not None
+        self._running_average.update(self, self.average)
+
+    def undo(self) -> None:
+        self.rollback.undo(self.params)
+        self.module_buffers.undo()
+        if self.memory["steps"] == 0:
+            self.state.clear()
+
+    def save(self, look_ahead: bool = True) -> Vector:
+        """The point where this step began. Call it before a move that may have to be undone.
+
+        Passes from now until :meth:`restore` count as look-aheads, unless ``look_ahead`` is false.
+        """
+        return self.rollback.save(self.params, look_ahead)
+
+    def restore(self) -> None:
+        self.rollback.restore(self.params)
+
+    def save_base(self) -> None:
+        """Make :meth:`undo` cover the base optimizers' state too, at the cost of copying it."""
+        self.rollback.save_bases(self.bases)
+
+    @property
+    def looking_ahead(self) -> bool:
+        return self.rollback.looking_ahead
+
+    def scratch(self, params: Vector) -> Vector:
+        """Reused storage, the size of ``params``, that is not part of the state."""
+        return self.rollback.scratch(params)
+
+    def keep_start_as(self, name: str) -> None:
+        """Move the saved point into the buffer ``name`` by swapping storage. Only at the end of a step."""
+        start, old = self.save(), self.buffer(name)
+        self.store(name, start)
+        self.rollback.spare.update(zip(self.params, old))
 
     def sit_out(self) -> None:
         """End a step that the opponent took alone."""

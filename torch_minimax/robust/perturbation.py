@@ -225,7 +225,7 @@ class PerturbationPlayer(Player):
         self._close()
 
     def _close(self) -> None:
-        self._visits, self._scratch, self.param_groups[0]["params"] = {}, {}, []
+        self._visits, self.rollback.spare, self.param_groups[0]["params"] = {}, {}, []
 
     @property
     def memory_device(self) -> torch.device:
