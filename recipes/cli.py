@@ -17,11 +17,13 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from torch_minimax.errors import choice
 from torch_minimax.robust import norm_name
 
 from .runtime.building import read_group
 
 SCALES = ("smoke", "cpu", "paper")
+_RENAMED_PRESETS = (("clothes", "fashion"), ("grey", "generic"))
 
 
 def _by_scale(*values: Any, _root_: DictConfig) -> Any:
@@ -33,12 +35,19 @@ def _by_norm(linf: Any, l2: Any, *, _root_: DictConfig) -> Any:
     return l2 if norm_name(_root_.norm) == "l2" else linf
 
 
+def _from_preset(key: str, *, _root_: DictConfig) -> Any:
+    name = choice("preset", _root_.preset, _root_.presets)
+    names = next((pair for pair in _RENAMED_PRESETS if name in pair), [name])
+    return next(value for each in names if (value := _root_.presets[each][key]) != "same")
+
+
 def _experiment_lines() -> str:
     return "\n".join(f"  {config['experiment']:<22}{config['description']}" for config in read_group("experiment"))
 
 
 OmegaConf.register_new_resolver("by_scale", _by_scale, replace=True)
 OmegaConf.register_new_resolver("by_norm", _by_norm, replace=True)
+OmegaConf.register_new_resolver("from_preset", _from_preset, replace=True)
 OmegaConf.register_new_resolver("is_ours", lambda name: str(name).startswith("torch_minimax.recipes."), replace=True)
 OmegaConf.register_new_resolver("experiment_lines", _experiment_lines, replace=True)
 OmegaConf.register_new_resolver("sweep_dir", lambda chosen, default: chosen or default, replace=True)

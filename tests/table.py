@@ -15,7 +15,7 @@ FIXTURES = Path(__file__).parent / "fixtures"
 ROOT = FIXTURES.parents[1]
 # Weakly coupled, so that every method's class of problems includes it.
 CONSTANTS = tm.Constants(mu_x=1, L_x=3, mu_y=0.5, L_y=2, L_xy=0.3)
-FEATURES = ("base", "entropy", "penalty", "clipping", "scheduler", "sharding", "solo", "extrapolate")
+FEATURES = ("base", "entropy", "penalty", "clipping", "scheduler", "sharding", "alone", "extrapolate")
 
 
 @dataclass(frozen=True)
@@ -55,12 +55,12 @@ informed = partial(Row, defaults={"constants": CONSTANTS})
 nested = partial(informed, features="penalty", steps=70)
 
 TABLE = [
-    stepped("GDA", tm.GDA, f"{ALL} solo", 1, (0, 0)),
-    stepped("AlternatingGDA", tm.AlternatingGDA, f"{ALL} solo", 2, (1, 0)),
-    stepped("AlternatingGDA-3", partial(tm.AlternatingGDA, dual_steps=3, dual_first=True), f"{ALL} solo", 4, (0, 1)),
-    stepped("SmoothedAGDA", partial(tm.SmoothedAGDA, p=1.0, beta=0.5), f"{ALL} solo", 2, (2, 0)),
+    stepped("GDA", tm.GDA, f"{ALL} alone", 1, (0, 0)),
+    stepped("AlternatingGDA", tm.AlternatingGDA, f"{ALL} alone", 2, (1, 0)),
+    stepped("AlternatingGDA-3", partial(tm.AlternatingGDA, dual_steps=3, dual_first=True), f"{ALL} alone", 4, (0, 1)),
+    stepped("SmoothedAGDA", partial(tm.SmoothedAGDA, p=1.0, beta=0.5), f"{ALL} alone", 2, (2, 0)),
     stepped("EGDA", partial(tm.EGDA, beta=0.1, tau=0.5), ALL, 3, (0, 3), steps=350),
-    stepped("EGDA-linear", partial(tm.EGDA, linear_dual=True), f"{ALL} solo", 1, (0, 0), steps=350),
+    stepped("EGDA-linear", partial(tm.EGDA, linear_dual=True), f"{ALL} alone", 1, (0, 0), steps=350),
     stepped("ExtraGradient", tm.ExtraGradient, f"{ALL} extrapolate", 2, (1, 1), bilinear=True),
     Row(
         "ExtraGradientPlus",
@@ -72,7 +72,7 @@ TABLE = [
         bilinear=True,
         defaults={"lr": 0.12},
     ),
-    stepped("OptimisticGDA", tm.OptimisticGDA, f"{ALL} solo", 1, (1, 1), bilinear=True),
+    stepped("OptimisticGDA", tm.OptimisticGDA, f"{ALL} alone", 1, (1, 1), bilinear=True),
     stepped("ReflectedGDA", tm.ReflectedGDA, f"base {PLAIN}", 1, (2, 2), bilinear=True),
     stepped("DualExtrapolation", tm.DualExtrapolation, PLAIN, 2, (2, 2), bilinear=True),
     stepped("DualExtrapolation-weighted", partial(tm.DualExtrapolation, mu=0.5), PLAIN, 2, (2, 2), steps=250),
@@ -83,8 +83,8 @@ TABLE = [
     informed("MirrorProx", tm.MirrorProx, f"{DERIVED} extrapolate", 2, (1, 1)),
     informed("PrimalDualHybridGradient", tm.PrimalDualHybridGradient, DERIVED, 2, (1, 2)),
     informed("LiftedPrimalDual", tm.LiftedPrimalDual, DERIVED, 2, (3, 3)),
-    Row("CoinBetting", tm.CoinBetting, "entropy clipping solo", 1, (3, 3), 2000, 0.35),
-    Row("CoinBetting-restarted", partial(tm.CoinBetting, restart=4), "entropy clipping solo", 1, None, 1000, 5e-2),
+    Row("CoinBetting", tm.CoinBetting, "entropy clipping alone", 1, (3, 3), 2000, 0.35),
+    Row("CoinBetting-restarted", partial(tm.CoinBetting, restart=4), "entropy clipping alone", 1, None, 1000, 5e-2),
     nested("AlternatingBestResponse", tm.AlternatingBestResponse),
     nested("AlternatingBestResponse-theory", partial(tm.AlternatingBestResponse, mode="theory"), steps=12),
     nested("ProximalBestResponse", tm.ProximalBestResponse),

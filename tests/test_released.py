@@ -1,5 +1,6 @@
 """What the releases at 380bdb2 and f9f210d offered is still there."""
 
+import itertools
 import re
 import runpy
 import shutil
@@ -11,8 +12,8 @@ from importlib import import_module
 import pytest
 import torch
 from helpers.processes import run_program
-from helpers.runs import run
-from table import FIXTURES, ROOT, Game, play
+from helpers.runs import configured, run
+from table import FIXTURES, ROOT, Game, play, scalars
 from torch_minimax.recipes import load_model
 
 import torch_minimax as tm
@@ -95,3 +96,20 @@ def test_its_programs_still_run(release, path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "program.py").write_text("".join(blocks), encoding="utf-8")
     assert "tm" in runpy.run_path("program.py", run_name="__main__")
+
+
+@pytest.mark.parametrize(("old", "new"), [("clothes", "fashion"), ("grey", "generic")])
+def test_a_preset_and_its_keys_go_by_either_name(old, new):
+    for chosen, changed in itertools.product((old, new), repeat=2):
+        config = configured(f"preset={chosen}", f"presets.{changed}.lr=0.5")
+        assert (config.lr, config.epochs) == (0.5, config.presets[new].epochs)
+    assert config.presets[old].keys() == config.presets[new].keys()
+
+
+def test_a_method_may_still_say_solo():
+    class Mine(tm.Pair):
+        solo = True
+
+    x, y = scalars(1, 1)
+    Mine([x], [y], 0.5).step(primal=lambda: x * y)
+    assert (x, y) == (0.5, 1) and tm.GDA.solo and not tm.ExtraGradient.solo

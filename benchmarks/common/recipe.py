@@ -12,7 +12,7 @@ from torch_minimax.recipes.cli import execute
 from torch_minimax.recipes.runtime.resuming import differences
 
 #: For runs that are only timed.
-UNJUDGED = ("eval=pgd", "test_size=10", "eval.sweep_images=1", "eval.attack.steps=1")
+BRIEF_EVALUATION = ("eval=pgd", "test_size=10", "eval.sweep_images=1", "eval.attack.steps=1")
 
 
 def recipe(folder: Path, *overrides: str) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from torch_minimax.recipes.reporting.figures import colour
 
-#: Percent left by AutoAttack, and passes of training. docs/performance.md has the sources.
+#: Percent left by AutoAttack, and passes per training image. docs/performance.md has the sources.
 PUBLISHED = {
     "Gowal et al., 2020 (the record)": (96.34, None),
     "CROWN-IBP": (93.96, 600),
@@ -23,7 +23,7 @@ def draw(percent: float, passes: float, path: Path) -> None:
     percents, costs = zip(*rows.values())
     for axes, title, values, labels in (
         (robustness, "MNIST digits right under attack", percents, [f"{each:.1f}%" for each in percents]),
-        (cost, "Passes over the data to train", costs, [f"{each:,.0f}" if each else "unknown" for each in costs]),
+        (cost, "Passes per image to train", costs, [f"{each:,.0f}" if each else "unknown" for each in costs]),
     ):
         bars = axes.barh(list(rows), [each or 0 for each in values], color=colours)
         axes.bar_label(bars, labels, padding=4, fontsize=12)[0].set(color=_OURS, weight="bold")

@@ -18,7 +18,7 @@ RUNS = {
     },
     "fashion_mnist": {
         **SEEDS,
-        "grey": ["preset=grey"],
+        "generic": ["preset=generic"],
         "pgd": ["method=pgd", "epochs=3", "batch_size=100"],
         "free": ["method=free", "epochs=4"],
         "n_fgsm": ["method=n_fgsm", "epochs=13", "train_radius=1.0"],
@@ -26,7 +26,7 @@ RUNS = {
 }
 
 
-def judged(arguments: Namespace, data: str, name: str) -> dict[str, Any]:
+def evaluated(arguments: Namespace, data: str, name: str) -> dict[str, Any]:
     source = [f"data={data}", f"data.root='{getattr(arguments, data)}'"]
     return recipe(arguments.out / f"{data}_{name}", *source, *RUNS[data][name], "eval=autoattack")
 
@@ -38,7 +38,7 @@ def run(arguments: Namespace) -> None:
             continue
         rows = {}
         for name in runs:
-            found = judged(arguments, data, name)
+            found = evaluated(arguments, data, name)
             percents = (100 * found[f"{key}_accuracy"] for key in ("clean", "pgd", "robust"))
             rows[name] = [found["passes"], found["train_seconds"], *percents]
         rows["mean of the seeds"] = mean = [sum(each) / len(each) for each in zip(*(rows[name] for name in SEEDS))]

@@ -11,7 +11,7 @@ from torch_minimax.recipes.data import idx
 import torch_minimax as tm
 
 from ..common.timing import print_table
-from .robustness import SEEDS, judged
+from .robustness import SEEDS, evaluated
 
 STEPS, RESTARTS = 20, 3
 
@@ -39,7 +39,7 @@ def run(arguments: Namespace) -> None:
     images, labels = idx.load(dataset="MNIST", root=str(arguments.mnist)).test.sample(1000)
     rows = []
     for name in SEEDS:
-        found = judged(arguments, "mnist", name)
+        found = evaluated(arguments, "mnist", name)
         model = load_model(arguments.out / f"mnist_{name}").requires_grad_(False)
         assert isinstance(model, nn.Sequential)
         left = sum(_withstood(model, *batch, found["epsilon"]) for batch in zip(images.split(250), labels.split(250)))

@@ -32,12 +32,12 @@ def linear_program(path: Path, seed: int | None = None, spread: float = 1.0) -> 
     The error is the largest relative violation of the KKT conditions, in the original units.
     """
     data = dict(np.load(path))
-    A, c, low, high, floor, ceiling = (
+    A, c, low, high, row_low, row_high = (
         torch.from_numpy(data[key]) for key in ("A", "c", "col_lower", "col_upper", "row_lower", "row_upper")
     )
-    if (floor.isfinite() & ceiling.isfinite() & (floor < ceiling)).any():
+    if (row_low.isfinite() & row_high.isfinite() & (row_low < row_high)).any():
         raise ValueError(f"{path} has a row with two different bounds")
-    b, zeros = ceiling.where(ceiling.isfinite(), floor), torch.zeros_like(floor)
+    b, zeros = row_high.where(row_high.isfinite(), row_low), torch.zeros_like(row_low)
     generator = torch.Generator().manual_seed(seed or 0)
     columns, rows = (
         torch.arange(len(v)) if seed is None else torch.randperm(len(v), generator=generator) for v in (c, b)
@@ -47,7 +47,8 @@ def linear_program(path: Path, seed: int | None = None, spread: float = 1.0) -> 
     constraints = {
         "constraint": tm.Box(low[columns] / x_unit, high[columns] / x_unit),
         "dual_constraint": tm.Box(
-            zeros.masked_fill(floor.isfinite(), -math.inf)[rows], zeros.masked_fill(ceiling.isfinite(), math.inf)[rows]
+            zeros.masked_fill(row_low.isfinite(), -math.inf)[rows],
+            zeros.masked_fill(row_high.isfinite(), math.inf)[rows],
         ),
     }
 
@@ -56,7 +57,7 @@ def linear_program(path: Path, seed: int | None = None, spread: float = 1.0) -> 
         activity, prices = A @ x, c + y @ A
         cheapest = low.where(prices > 0, high)
         value, bound = c @ x, prices @ cheapest.nan_to_num(posinf=0, neginf=0) - b @ y
-        infeasible = (activity - activity.clamp(floor, ceiling)).norm() / (1 + b.norm())
+        infeasible = (activity - activity.clamp(row_low, row_high)).norm() / (1 + b.norm())
         unpriced = prices[cheapest.isinf()].norm() / (1 + c.norm())
         return float(max(infeasible, unpriced, (value - bound).abs() / (1 + value.abs() + bound.abs())))
 

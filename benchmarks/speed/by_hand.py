@@ -1,6 +1,6 @@
 """Each single-loop rule written by hand with multi-tensor kernels: no checks, no groups, no undo.
 
-A floor is a generator that takes one step for each `next`.
+Each is a generator that takes one step for each `next`.
 """
 
 import math
@@ -19,7 +19,7 @@ Steps = Iterator[None]
 LR = 1e-3
 
 
-class Floors:
+class ByHand:
     def __init__(self, x: Tensors, y: Tensors, f: Callable[[], Tensor]) -> None:
         self.x, self.y, self.z, self.f = x, y, x + y, f
 

@@ -13,9 +13,9 @@ import torch
 from torch_minimax.recipes import models
 from torch_minimax.recipes.training.precision import has_fast_bfloat16
 
-from ..common.recipe import UNJUDGED, recipe
+from ..common.recipe import BRIEF_EVALUATION, recipe
 from ..common.timing import print_table
-from ..robustness.robustness import judged
+from ..robustness.robustness import evaluated
 
 BATCHES, BATCH, ROUNDS = 30, 200, 5
 
@@ -23,7 +23,7 @@ BATCHES, BATCH, ROUNDS = 30, 200, 5
 def _from_scratch(data: list[str], method: str) -> float:
     with tempfile.TemporaryDirectory() as folder:
         short = [f"method={method}", "epochs=1", f"train_size={BATCHES * BATCH}"]
-        return recipe(Path(folder), *data, *short, *UNJUDGED)["train_seconds"]
+        return recipe(Path(folder), *data, *short, *BRIEF_EVALUATION)["train_seconds"]
 
 
 def _after_training(data: list[str], trained: Path, before: float, flush: bool) -> float:
@@ -59,6 +59,6 @@ def run(arguments: Namespace) -> None:
     data = ["data=mnist", f"data.root='{arguments.mnist}'"]
     methods = {name: partial(_from_scratch, data, name) for name in ("single_loop", "n_fgsm", "free", "pgd")}
     _compare({**methods, "the model's passes alone": _passes_alone})
-    seconds = judged(arguments, "mnist", "single_loop_0")["train_seconds"]
+    seconds = evaluated(arguments, "mnist", "single_loop_0")["train_seconds"]
     late = partial(_after_training, data, arguments.out / "mnist_single_loop_0", seconds)
     _compare({"after training": partial(late, False), "with denormals flushed": partial(late, True)})

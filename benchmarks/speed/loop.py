@@ -11,7 +11,7 @@ from torch import nn
 from torch_minimax.recipes import models
 from torch_minimax.recipes.data.npz import fashion_sample
 
-from ..common.recipe import UNJUDGED, recipe
+from ..common.recipe import BRIEF_EVALUATION, recipe
 from ..common.timing import print_table, side_by_side
 
 
@@ -55,7 +55,7 @@ def run(arguments: Namespace) -> None:
     ratios, bare = [], bare_epoch(models.deep())
     for _ in range(3):
         with tempfile.TemporaryDirectory() as folder:
-            ours = recipe(Path(folder), "epochs=3", *UNJUDGED)
+            ours = recipe(Path(folder), "epochs=3", *BRIEF_EVALUATION)
         ratios.append(ours["train_seconds"] / 3 / side_by_side([bare], 1, 3)[0])
     spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
     print(f"\nThe recipe takes {statistics.median(ratios):.2f} times the bare loop ({spread}).")

@@ -11,11 +11,11 @@ from torch import Tensor
 import torch_minimax as tm
 
 from ..common.timing import print_table, side_by_side
-from .by_hand import LR, Floors, Tensors
+from .by_hand import LR, ByHand, Tensors
 
 Players = tuple[Tensors, Tensors, Callable[[], Tensor]]
 _CONSTANTS = tm.Constants(mu_x=1, mu_y=1, L_x=500, L_y=500, L_xy=1)
-#: Each method and the name of its floor.
+#: Each method and the name of its version by hand.
 METHODS: list[tuple[partial[Any], str]] = [
     (partial(tm.GDA, lr=LR), "gda"),
     (partial(tm.AlternatingGDA, lr=LR), "alternating"),
@@ -61,7 +61,7 @@ def ours(method: Callable[..., tm.Pair], players: Players, **options: Any) -> Ca
 
 
 def by_hand(name: str, players: Players, **options: Any) -> Callable[[], object]:
-    steps = getattr(Floors(*players), name)(**options)
+    steps = getattr(ByHand(*players), name)(**options)
 
     def step() -> None:
         with torch.no_grad():
@@ -87,12 +87,12 @@ def cooper(players: Players) -> Callable[[], object]:
     return step
 
 
-def _against_floors() -> Iterator[Sequence[object]]:
-    for method, floor in METHODS:
+def _against_hand() -> Iterator[Sequence[object]]:
+    for method, name in METHODS:
         row: list[object] = [method.func.__name__]
         for players, calls in ((large, 2), (tiny, 150)):
             contenders = [
-                by_hand(floor, players()),
+                by_hand(name, players()),
                 ours(method, players(), check_finite=False),
                 ours(method, players()),
             ]
@@ -118,5 +118,5 @@ def _against_cooper() -> Iterator[Sequence[object]]:
 def run(arguments: Namespace) -> None:
     header = ["ExtraAdam's speed over Cooper's", "by hand", "by hand, checked", "ours", "ours, checked"]
     print_table(header, _against_cooper())
-    header = ["time over the floor", "large", "large, checked", "two scalars", "two scalars, checked"]
-    print_table(header, _against_floors())
+    header = ["time over that by hand", "large", "large, checked", "two scalars", "two scalars, checked"]
+    print_table(header, _against_hand())

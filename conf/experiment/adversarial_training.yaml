@@ -10,42 +10,42 @@ description: Train a robust classifier as a single-loop game (the default)
 recipe: torch_minimax.recipes.experiments.adversarial_training.run
 
 method: single_loop    # single_loop, pgd, fgsm, n_fgsm, free or natural, or a list of them
-baselines: ${presets.${preset}.baselines}   # trained as well, for comparison
+baselines: ${from_preset:baselines}   # trained as well, for comparison
 epsilon: ${oc.select:data.epsilon,0.1}
 norm: linf             # or l2
 
-preset: ${oc.select:data.preset,grey}   # the entry of presets that the keys below start from
-epochs: ${presets.${preset}.epochs}
-batch_size: ${presets.${preset}.batch_size}   # over all devices together
-loss: ${presets.${preset}.loss}               # cross_entropy or trades
+preset: ${oc.select:data.preset,generic}   # the entry of presets that the keys below start from
+epochs: ${from_preset:epochs}
+batch_size: ${from_preset:batch_size}   # over all devices together
+loss: ${from_preset:loss}               # cross_entropy or trades
 trades_beta: 6.0
-optimizer: ${presets.${preset}.optimizer}     # adam; sgd, with momentum 0.9; or muon on hidden layers, adam on the rest
-weight_decay: ${presets.${preset}.weight_decay}
-lr: ${presets.${preset}.lr}   # the rate rises linearly to this, then falls to 0
+optimizer: ${from_preset:optimizer}     # adam; sgd, with momentum 0.9; or muon on hidden layers, adam on the rest
+weight_decay: ${from_preset:weight_decay}
+lr: ${from_preset:lr}   # the rate rises linearly to this, then falls to 0
 muon_lr: 0.03                 # on the same schedule
 lr_peak: 0.2                  # the share of training at which it peaks
-lr_drops: ${presets.${preset}.lr_drops}   # instead, start at lr and divide by 10 at each of these shares
-epsilon_warmup: ${presets.${preset}.epsilon_warmup}   # the share of training over which the radius rises from 0
-train_radius: ${presets.${preset}.train_radius}       # the training radius over epsilon
+lr_drops: ${from_preset:lr_drops}   # instead, start at lr and divide by 10 at each of these shares
+epsilon_warmup: ${from_preset:epsilon_warmup}   # the share of training over which the radius rises from 0
+train_radius: ${from_preset:train_radius}       # the training radius over epsilon
 channels_last: ${is_ours:${model._target_}}   # your own network keeps the layout that it comes with
 trainer:
-  precision: ${presets.${preset}.precision}
+  precision: ${from_preset:precision}
 augment:
-  padding: ${presets.${preset}.padding}   # random shifts of up to so many pixels
-  flip: ${presets.${preset}.flip}
+  padding: ${from_preset:padding}   # random shifts of up to so many pixels
+  flip: ${from_preset:flip}
   transform: null   # {_target_: ...} that builds your own, a differentiable function of a batch
 
 single_loop:
-  step: ${presets.${preset}.step}   # the adversary's step over epsilon
+  step: ${from_preset:step}   # the adversary's step over epsilon
   dual_steps: 1
-  reset: ${presets.${preset}.reset}   # the chance that a visit redraws an example's perturbation
-  table_dtype: ${presets.${preset}.table_dtype}
+  reset: ${from_preset:reset}   # the chance that a visit redraws an example's perturbation
+  table_dtype: ${from_preset:table_dtype}
   table_on_host: false
 pgd:
   steps: 10
   step: null           # over the training radius; null: 2.5 / steps
 free:
-  replays: 4           # so an epoch costs this many passes
+  replays: 4           # so each image has this many passes an epoch
 
 train_size: ${by_scale:400,null,null}   # null: all
 test_size: ${by_scale:100,null,null}
@@ -71,7 +71,7 @@ presets:
     reset: 0.0
     table_dtype: float32
     precision: auto
-  clothes:  # chosen in the same way on Fashion-MNIST
+  fashion:  # chosen in the same way on Fashion-MNIST
     model: models.deep
     baselines: [natural]
     epochs: ${by_scale:2,12,100}
@@ -89,7 +89,7 @@ presets:
     reset: 0.05
     table_dtype: float32
     precision: auto
-  grey:     # assumes nothing about the images, and is what run folders of format 1 have
+  generic:  # assumes nothing about the images, and is what run folders of format 1 have
     model: models.deep
     baselines: [natural]
     epochs: ${by_scale:2,15,100}
@@ -125,3 +125,9 @@ presets:
     reset: 0.05
     table_dtype: float16
     precision: ${by_scale:auto,auto,32-true}
+  # Older names of fashion and generic. A value that is given here replaces theirs.
+  clothes: &same
+    {model: same, baselines: same, epochs: same, batch_size: same, loss: same, optimizer: same, weight_decay: same,
+     lr: same, lr_drops: same, epsilon_warmup: same, train_radius: same, padding: same, flip: same, step: same,
+     reset: same, table_dtype: same, precision: same}
+  grey: *same

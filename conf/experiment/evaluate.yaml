@@ -6,7 +6,7 @@ defaults:
   - /eval: ensemble
 
 experiment: evaluate
-description: Judge the robustness of a run's classifiers, or of your own weights
+description: Evaluate the robustness of a run's classifiers, or of your own weights
 recipe: torch_minimax.recipes.experiments.evaluate.run
 
 run: null       # a run's folder, which also gives data, epsilon and norm unless you do

@@ -22,7 +22,8 @@ lr: null        # null: each method's own, from `tuned`
 dual_lr: null
 base: {_target_: torch.optim.Adam, _partial_: true, betas: [null, 0.99], fused: true}   # null: from `momentum`
 average: ${by_scale:0.5,0.997,0.999}   # the decay of the generator's running average; null keeps none
-judge_epochs: ${by_scale:1,3,10}   # of the classifier whose features the Fréchet distance uses
+feature_epochs: ${by_scale:1,3,10}   # of the classifier whose features the Fréchet distance uses
+judge_epochs: ${feature_epochs}      # its released name
 samples: ${by_scale:200,5000,10000}
 reference: test   # the images that samples are compared with. To choose settings, use held_out
 

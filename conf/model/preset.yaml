@@ -1,1 +1,1 @@
-_target_: torch_minimax.recipes.${presets.${preset}.model}
+_target_: torch_minimax.recipes.${from_preset:model}

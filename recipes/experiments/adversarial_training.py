@@ -15,7 +15,7 @@ from ..reporting.figures import Curves, Panel
 from ..reporting.results import Results
 from ..robust.adversaries import ADVERSARIES, require_room_for_table
 from ..robust.classifier import RobustClassifier, collapsed
-from ..robust.evaluator import Judge
+from ..robust.evaluator import Evaluator
 from ..robust.optimizers import groups_and_base, lr_share
 from ..runtime.building import as_dict
 from ..runtime.methods import method_names
@@ -26,7 +26,7 @@ METHODS = tuple(ADVERSARIES)
 
 
 def run(run: Run) -> Results:
-    config, judge = run.config, Judge(run)
+    config, judge = run.config, Evaluator(run)
     methods = _checked_methods(config)
     if config.norm == "l2" and config.epsilon == config.data.get("epsilon"):
         run.say(f"Note: epsilon={config.epsilon:g} is this data's radius for linf, and is very small for l2.")
@@ -35,8 +35,8 @@ def run(run: Run) -> Results:
     if "single_loop" in methods:
         device = "cpu" if config.single_loop.table_on_host else training_device(config)
         require_room_for_table(train.images.shape, getattr(torch, config.single_loop.table_dtype), device)
-    results, models, curves = {}, {}, _learning_curves(judge.title)
-    run.pace.expect(len(methods))
+    results, models, curves = {}, {}, _learning_curves(evaluator.title)
+    run.estimate.expect(len(methods))
     for method in methods:
         torch.manual_seed(run.seed)
         models[method] = model = prepared(
@@ -48,13 +48,13 @@ def run(run: Run) -> Results:
         fit(module, method)
         save_model(run, method, model, config.model, data)
         fell = method != "natural" and collapsed([row["held_out_robust"] for row in module.history])
-        results[method] = judge.verdict(method, model, data) | module.totals() | {"collapsed": fell}
+        results[method] = evaluator.evaluate(method, model, data) | module.totals() | {"collapsed": fell}
         for key in curves.panels:
             curves.add(key, method, [(row["passes"], row[key]) for row in module.history], module.seed)
         if module.diverged:
             curves.notes[method] = "diverged"
     run.figure("learning_curves", curves)
-    judge.draw(models, data)
+    evaluator.draw(models, data)
     return results
 
 
@@ -86,7 +86,7 @@ def _learning_curves(title: str) -> Curves:
     return Curves(
         f"{title}; accuracy on held-out training images",
         {
-            key: Panel("passes over the training set", label, ylim=(0, None if key == "train_loss" else 1.02))
+            key: Panel("passes per training image", label, ylim=(0, None if key == "train_loss" else 1.02))
             for key, label in labels.items()
         },
     )

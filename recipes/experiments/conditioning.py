@@ -78,7 +78,7 @@ def run(run: Run) -> Results:
     figure = Curves(f"Closure calls to a relative distance of {config.tolerance:g}", panels)
     results: Results = {method.name: {"unsolved": 0, "diverged": False} for method in methods}
     points = count("points", config.points, 2)
-    run.pace.expect(len(sweeps) * len(methods) * len(run.seeds()) * points)
+    run.estimate.expect(len(sweeps) * len(methods) * len(run.seeds()) * points)
     for name, sweep in sweeps.items():
         values = sweep.first * np.logspace(0, sweep.decades * config.reach, points)
         games = {seed: [sweep.problem(float(k), config.size, seed) for k in values] for seed in run.seeds()}
@@ -121,7 +121,7 @@ def _trace(run: Run, method: Method, problem: problems.Problem) -> Trace:
         lambda: {"error": problem.distance(x, y) / first},
         budget,
         stop=lambda row: row["error"] <= tolerance or row["calls"] >= budget,
-        pace=run.pace,
+        pace=run.estimate,
     )
 
 

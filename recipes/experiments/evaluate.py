@@ -1,4 +1,4 @@
-"""Judging a classifier that is trained already, here or elsewhere."""
+"""Evaluating a classifier that is trained already, here or elsewhere."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from ..models.classifiers import build_classifier, require_fit
 from ..models.saving import load_model
 from ..models.weights import load_weights
 from ..reporting.results import Results
-from ..robust.evaluator import Judge
+from ..robust.evaluator import Evaluator
 from ..runtime.building import as_dict
 from ..runtime.methods import method_names
 from ..runtime.run import Run
@@ -30,19 +30,19 @@ _STATISTIC = re.compile(r"(^|[._])(mean|std|mu|sigma)$")
 def run(run: Run) -> Results:
     config = run.config
     _fill_in(config)
-    judge, data = Judge(run), load_images(config.data, compact=True)
+    evaluator, data = Evaluator(run), load_images(config.data, compact=True)
     if config.run is None and data.undivided is not None:  # none of it was set aside for this model's training
         data.test = data.undivided
     models = _from_weights(config, data) if config.run is None else _from_run(config, data)
     device, results = _device(config.device), {}
     for name, model in models.items():
-        results[name] = judge.verdict(name, model.float().to(device).eval(), data)
+        results[name] = evaluator.evaluate(name, model.float().to(device).eval(), data)
         if results[name]["clean_accuracy"] < 1.25 / len(data.classes):
             run.say(
                 f"{name} is no better than chance. Does it expect normalised inputs (mean= and std=), or its classes "
                 f"in another order than {', '.join(data.classes[:5])}, ...?"
             )
-    judge.draw(models, data)
+    evaluator.draw(models, data)
     return results
 
 
@@ -59,7 +59,7 @@ def _fill_in(config: Any) -> None:
         if not (folder / "config.yaml").is_file():
             raise FileNotFoundError(f"run={folder} is not a run's folder: it has no config.yaml")
         if config.out_dir is not None and Path(str(config.out_dir)).expanduser().resolve() == folder.resolve():
-            raise ValueError("out_dir must not be the folder of the run that is judged")
+            raise ValueError("out_dir must not be the folder of the run that is evaluated")
         trained = OmegaConf.load(folder / "config.yaml")
     if "_target_" not in config.data:  # only where the run's data is now, if that
         moved = {key: value for key, value in config.data.items() if value is not None}

@@ -130,7 +130,7 @@ def run(run: Run) -> Results:
     curves = Curves(title, {key: Panel(x, "held-out objective", xscale="log", yscale="log") for key, x in axes.items()})
     table = Curves(title, {k: Panel("ε", "test accuracy", name, markers=True) for k, (name, _) in attacks.items()})
     rows: dict[str, list[dict[str, Any]]] = {method.name: [] for method in methods}
-    run.pace.expect(len(methods) * len(run.seeds()))
+    run.estimate.expect(len(methods) * len(run.seeds()))
     for method in methods:
         for seed in run.seeds():
             torch.manual_seed(seed)

@@ -24,7 +24,7 @@ def run(run: Run) -> Results:
     }
     figure = Curves("Nonsmooth game; GDA steps by c / (G √T)", panels)
     plan = [(each, list(config.step_constants) if each.lacks("lr") else [None]) for each in chosen_methods(config)]
-    run.pace.expect(len(config.starts) * sum(len(constants) for _, constants in plan))
+    run.estimate.expect(len(config.starts) * sum(len(constants) for _, constants in plan))
     for method, constants in plan:
         row = results[method.name] = {"diverged": False}
         for start in config.starts:
@@ -51,5 +51,5 @@ def _trace(run: Run, method: Method, start: float) -> Trace:
     game, closure, x, y = problem.start(method.pair, offers={"grad_bound": config.grad_bound}, average="uniform")
     at = checkpoints(config.iterations, 150, log=True)
     return trace(
-        game, lambda: closure, lambda: {"distance": problem.distance(x, y)}, config.iterations, at, pace=run.pace
+        game, lambda: closure, lambda: {"distance": problem.distance(x, y)}, config.iterations, at, pace=run.estimate
     )

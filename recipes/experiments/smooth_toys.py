@@ -35,7 +35,7 @@ def run(run: Run) -> Results:
     paths = Curves(f"{problem.name}: the first 150 iterates", {})
     results = {}
     grids = [method.candidates({"lr": steps, "dual_lr": steps}) for method in chosen_methods(config)]
-    run.pace.expect(sum(len(candidates) + 1 for candidates in grids))
+    run.estimate.expect(sum(len(candidates) + 1 for candidates in grids))
     for candidates in grids:
         method = min(candidates, key=_Scorer(run, problem, iterations))
         found = _trace(run, problem, method, iterations, gradient=True)
@@ -86,4 +86,6 @@ def _trace(run: Run, problem: Problem, method: Method, iterations: int, gradient
         return row
 
     target = run.config.target
-    return trace(game, lambda: closure, measure, iterations, stop=lambda row: row["distance"] <= target, pace=run.pace)
+    return trace(
+        game, lambda: closure, measure, iterations, stop=lambda row: row["distance"] <= target, pace=run.estimate
+    )

@@ -32,7 +32,7 @@ def run(run: Run) -> Results:
     panels["calls"] = Panel("closure calls", _LABELS["distance"], yscale="log")
     figure = Curves(f"WGAN with a {config.generator} generator, {config.seeds} seeds", panels, columns=2)
     methods = chosen_methods(config)
-    run.pace.expect(len(methods) * len(run.seeds()))
+    run.estimate.expect(len(methods) * len(run.seeds()))
     for method in methods:
         traces = {seed: _trace(run, method, seed) for seed in run.seeds()}
         for seed, found in traces.items():
@@ -95,4 +95,4 @@ def _trace(run: Run, method: Method, seed: int) -> Trace:
         }
 
     iterations = count("iterations", config.iterations)
-    return trace(game, next_closure, measure, iterations, checkpoints(iterations, 200), pace=run.pace)
+    return trace(game, next_closure, measure, iterations, checkpoints(iterations, 200), pace=run.estimate)

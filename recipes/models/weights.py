@@ -34,7 +34,7 @@ def load_weights(model: nn.Module, path: Path) -> dict[str, Tensor]:
     if len(places) > 1:
         raise ValueError(
             f"{path} holds the model {len(places)} times, under {', '.join(repr(p[:-1]) for p in places)}; "
-            "save the one to judge in a file of its own"
+            "save the one to evaluate in a file of its own"
         )
     if not places:
         raise ValueError(

@@ -11,7 +11,7 @@ _STEPS = 5
 _QUIET_SECONDS = 60
 
 
-class Pace:
+class TimeEstimate:
     """A run is a number of trainings, one for each method, seed and candidate setting."""
 
     def __init__(self, say: Callable[[str], None], clock: Callable[[], float] = time.perf_counter) -> None:
@@ -30,7 +30,7 @@ class Pace:
         now = self._clock()
         if self._timed and self._waiting and done < steps and now - self._last_spoke >= _QUIET_SECONDS:
             left = (now - self._began) / self._timed * self._waiting
-            self._speak(f"Estimated time left, at the pace so far: {spoken(left)} for {self._waiting} training(s).")
+            self._speak(f"Estimated time left, at the rate so far: {spoken(left)} for {self._waiting} training(s).")
         if not self._timed:
             self._began = self._last_spoke = now
             self._steps, self._left, self._may_stop = steps, steps - done, may_stop
@@ -43,8 +43,8 @@ class Pace:
             if len(self._first_steps) == wanted:
                 total = statistics.median(self._first_steps) * (self._left + self._steps * self._waiting)
                 self._speak(
-                    f"Estimated time, at the pace of the first steps: {spoken(total)} for {self._waiting + 1} "
-                    f"training(s), without judging{'; much less if they reach their target early' * self._may_stop}."
+                    f"Estimated time, from the first steps: {spoken(total)} for {self._waiting + 1} "
+                    f"training(s), without evaluation{'; much less if they reach their target early' * self._may_stop}."
                 )
 
     def _speak(self, message: str) -> None:

@@ -1,4 +1,4 @@
-"""The verdict on trained classifiers, and the figures that go with it."""
+"""The evaluation of trained classifiers, and the figures that go with it."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from .accuracy import accuracy, pgd, rank_and_count
 _FIGURE_STEPS = 20
 
 
-class Judge:
+class Evaluator:
     """Holds the attacks of ``eval``. Make it before training, since it checks their settings."""
 
     def __init__(self, run: Run) -> None:
@@ -48,12 +48,12 @@ class Judge:
             except (TypeError, ValueError) as error:
                 raise ValueError(f"{key}{error}") from error
 
-    def verdict(self, name: str, model: nn.Module, data: ImageData) -> dict[str, Any]:
+    def evaluate(self, name: str, model: nn.Module, data: ImageData) -> dict[str, Any]:
         """A row of the summary. The whole report is printed, and kept in the run's folder."""
         run, test = self.run, data.test.sample(self.run.config.test_size)
         attacked = test.sample(run.config.eval.images)
         run.say(f"{name}: attacking {len(attacked.labels)} test images with {run.config.eval.name}")
-        found = self._evaluate(in_float32(model), attacked)
+        found = self._attacked(in_float32(model), attacked)
         report = f"{found.table(data.classes)}\n{caveat(model, self.norm)}"
         run.write(f"evaluation_{name}.txt", report)
         run.say(report)
@@ -71,7 +71,9 @@ class Judge:
             "attacked_images": len(attacked.labels),
         }
 
-    def _evaluate(self, model: nn.Module, attacked: Split) -> tm.Evaluation:
+    verdict = evaluate  # its released name
+
+    def _attacked(self, model: nn.Module, attacked: Split) -> tm.Evaluation:
         run, parts = self.run, []
         rank, ranks = rank_and_count()
         if len((share := attacked.take(slice(rank, None, ranks))).labels):

@@ -45,7 +45,7 @@ def restore_settings(config: DictConfig, path: Path, overrides: Sequence[str] | 
         if not _within(key, _OF_THE_COMMAND) and not (key in given and _within(key, _MAY_CHANGE))
     }
     if any(_within(key, ["eval"]) and (key == "eval.name" or key not in stored) for key in given):
-        kept = {key: value for key, value in kept.items() if not _within(key, ["eval"])}  # another judge was asked for
+        kept = {key: value for key, value in kept.items() if not _within(key, ["eval"])}  # other attacks were asked for
     asked = {key for key in kept if key in given or any(each.startswith(f"{key}.") for each in given)}
     clashes = [key for key in kept if key in asked and _differ(today.get(key, ...), kept[key])]
     if "method" in given and _names(stored.get("method")) - _names(today["method"]):
@@ -58,7 +58,7 @@ def restore_settings(config: DictConfig, path: Path, overrides: Sequence[str] | 
         raise ValueError(f"cannot resume {path.parent} with other settings: it ran without {', '.join(sorted(added))}")
     replaced = [key for key in kept if _differ(today.get(key, kept[key]), kept[key]) and not _within(key, ["presets"])]
     with open_dict(config):
-        # Today's arguments do not fit another network or judge.
+        # Today's arguments do not fit another network or attack.
         for node in (key.rpartition(".")[0] for key in replaced if key.endswith(("._target_", "eval.name"))):
             OmegaConf.update(config, node, {}, merge=False)
         for key, value in (kept | {key: today[key] for key in given}).items():

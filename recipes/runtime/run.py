@@ -19,7 +19,7 @@ from torch_minimax.errors import choice, count
 
 from ..reporting.figures import Figure, files_of
 from ..reporting.results import Results, format_table, json_safe
-from ..reporting.time_estimate import Pace
+from ..reporting.time_estimate import TimeEstimate
 from .devices import deterministic, rank_and_size
 from .resuming import restore_settings
 from .settings import read_fractions
@@ -37,7 +37,7 @@ class Run:
         self.is_main, self._settings = rank == 0, ExitStack()
         self._writers: dict[str, SummaryWriter] = {}
         self._claimed = False
-        self.pace = Pace(self.say)
+        self.estimate = self.pace = TimeEstimate(self.say)
         if not self.is_main and _FOLDER_VARIABLE in os.environ:
             self._folder = Path(os.environ[_FOLDER_VARIABLE])
         elif job is not None and processes > 1:

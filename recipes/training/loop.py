@@ -94,7 +94,7 @@ class ImageTraining(pl.LightningModule):
         self.total_steps = int(self.trainer.estimated_stepping_batches)
         self._watched = set(self.watched_steps())
         self._watch()
-        self.run.pace.begin(self.total_steps, self.global_step)
+        self.run.estimate.begin(self.total_steps, self.global_step)
 
     def on_train_epoch_start(self) -> None:
         torch.manual_seed(derived_seed(self.seed, self.current_epoch, self.global_rank))
@@ -105,7 +105,7 @@ class ImageTraining(pl.LightningModule):
         self._objectives.append(outputs["loss"])
         self._step_seconds += time.perf_counter() - self._batch_began
         if (batch_idx + 1) % self.trainer.accumulate_grad_batches == 0 or self.trainer.is_last_batch:
-            self.run.pace.stepped(self._step_seconds)
+            self.run.estimate.stepped(self._step_seconds)
             self._step_seconds = 0.0
         self._watch()
         self._batch_began = time.perf_counter()
@@ -199,7 +199,7 @@ def fit(module: ImageTraining, name: str) -> None:
             run.say(f"\nStopped. Go on from the last epoch with: resume=true out_dir={run.folder}")
             raise SystemExit(143) from None
     if not module.total_steps:  # it had finished before, so Lightning did not start it
-        run.pace.begin(0)
+        run.estimate.begin(0)
     module.to(trainer.strategy.root_device).float().eval()
 
 

@@ -14,7 +14,7 @@ import torch
 
 import torch_minimax as tm
 
-from ..reporting.time_estimate import Pace
+from ..reporting.time_estimate import TimeEstimate
 from ..runtime.run import Run
 
 
@@ -44,17 +44,17 @@ def trace(
     iterations: int,
     at: Collection[int] | None = None,
     stop: Callable[[dict[str, float]], bool] | None = None,
-    pace: Pace | None = None,
+    pace: TimeEstimate | None = None,
 ) -> Trace:
     """Step ``game``, measuring at the iterations ``at`` (all by default), on its average if it keeps one."""
-    result, pace = Trace(), pace or Pace(lambda message: None)
-    pace.begin(iterations, may_stop=stop is not None)
+    result, estimate = Trace(), pace or TimeEstimate(lambda message: None)
+    estimate.begin(iterations, may_stop=stop is not None)
     for iteration in range(iterations + 1):
         try:
             if iteration:
                 began = time.perf_counter()
                 game.step(next_closure())
-                pace.stepped(time.perf_counter() - began)
+                estimate.stepped(time.perf_counter() - began)
             if at is not None and iteration not in at:
                 continue
             with game.averaged() if game.primal.average else nullcontext(), torch.no_grad():

@@ -17,7 +17,7 @@ from . import processes
 PLACES = {
     "pass": (adversarial_training.RobustClassifier, "objective"),
     "write": (torch, "save"),
-    "evaluation": (adversarial_training.Judge, "verdict"),
+    "evaluation": (adversarial_training.Evaluator, "evaluate"),
 }
 
 

@@ -138,7 +138,7 @@ def test_losses_are_those_of_real_iterates(row, form):
         assert primal == value == seen[0] and -dual == seen[form == "own"]
 
 
-@having("solo")
+@having("alone")
 @pytest.mark.parametrize("role", ["primal", "dual"])
 def test_one_player_steps_alone(row, role):
     options = {"average": "uniform", **with_adam(row)}
@@ -160,7 +160,7 @@ def test_one_player_steps_alone(row, role):
     assert_same(without_counter(game), state)
 
 
-@lacking("solo")
+@lacking("alone")
 def test_one_player_alone_is_refused(row):
     model, game = played(row, 0)
     with pytest.raises(tm.UnsupportedError, match="alone"):

@@ -32,7 +32,7 @@ def test_one_warning_names_the_player_and_the_cause(row, cause):
     assert f"the {role} player" in message and hint in message and f"game.{role}.frozen" in message
 
 
-@having("solo")
+@having("alone")
 def test_a_player_stepped_by_hand(row):
     model, game = played(row, 0)
     model().backward(inputs=list(model.x))

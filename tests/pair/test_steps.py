@@ -200,7 +200,7 @@ def test_a_feature_works_or_is_refused(row, feature, options):
             played(row, 0, **options)
 
 
-@having("solo")
+@having("alone")
 def test_players_step_alone_after_backward(row):
     model, game = played(row, 0, average="uniform", **with_adam(row))
     reference, reference_game = played(row, 4, average="uniform", **with_adam(row))
@@ -216,7 +216,7 @@ def test_players_step_alone_after_backward(row):
         assert_same(model.point()[0], reference.point()[0])
 
 
-@lacking("solo")
+@lacking("alone")
 def test_players_refuse_to_step_alone(row):
     with pytest.raises(tm.UnsupportedError, match=r"game\.step"):
         played(row, 0)[1].dual.step()

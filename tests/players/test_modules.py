@@ -44,7 +44,7 @@ def state(*modules):
 
 
 @each_rule()
-def test_only_passes_at_real_iterates_leave_a_mark(row):
+def test_only_passes_at_real_iterates_change_them(row):
     G, D, f = networks()
     play(row(G, D), f, 3)
     alternates = row.name.split("-")[0] in ("AlternatingGDA", "SmoothedAGDA", "PrimalDualHybridGradient")
@@ -55,7 +55,7 @@ def test_only_passes_at_real_iterates_leave_a_mark(row):
 
 
 @having("extrapolate")
-def test_the_pass_after_extrapolate_leaves_no_mark(row):
+def test_the_pass_after_extrapolate_changes_none(row):
     (G, D, f), reference = networks(), networks()
     game = row(G, D)
     for half in (game.extrapolate, game.step) * 2:
@@ -66,7 +66,7 @@ def test_the_pass_after_extrapolate_leaves_no_mark(row):
     assert_same(state(G, D), state(*reference[:2]))
 
 
-def test_an_adversarys_pass_leaves_no_mark():
+def test_an_adversarys_pass_changes_none():
     G = networks()[0]
     game = tm.AdversarialGDA(G, tm.PerturbationPlayer(16, (3,), 0.5, bounds=None), 0.0, dual_steps=3)
     twin, inputs, seen = copy.deepcopy(G), game.dual.visit(torch.arange(16), INPUTS), []

@@ -198,7 +198,7 @@ def test_figures_on_a_test_set_sorted_by_class(experiment, tmp_path, brief):
 
 @pytest.mark.parametrize("experiment", ["adversarial_training", "finite_max", "wgan_images"])
 @pytest.mark.parametrize("precision", ["bf16-true", "64-true"])
-def test_true_precisions_are_judged_in_float32(experiment, precision, tmp_path, brief):
+def test_true_precisions_are_evaluated_in_float32(experiment, precision, tmp_path, brief):
     method = {"adversarial_training": "single_loop", "finite_max": "gda", "wgan_images": "adam"}[experiment]
     settings = shortened(f"experiment={experiment}", f"method={method}", f"trainer.precision={precision}")
     row = run(tmp_path, *settings)[method]

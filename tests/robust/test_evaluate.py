@@ -41,7 +41,7 @@ def in_a_gap(distance):
 
 @pytest.mark.parametrize("norm", ["linf", "l2"])
 @pytest.mark.parametrize(("shape", "classes"), [((2, 3, 3), 5), ((7,), 2), ((1, 12, 10), 3), ((3, 10, 11), 10)])
-def test_each_example_gets_the_closed_forms_verdict(shape, classes, norm, device):
+def test_each_example_gets_the_closed_forms_result(shape, classes, norm, device):
     model, inputs, labels = linear(shape, classes)
     distance = distances(model, inputs, labels, norm)
     found = evaluate(model.to(device), (inputs, labels), epsilon := in_a_gap(distance), norm=norm)

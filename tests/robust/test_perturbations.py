@@ -95,7 +95,7 @@ def test_misuse_is_named():
 
 @pytest.mark.parametrize("skipped_by", ["scaler", "error", "loop"])
 @pytest.mark.parametrize("norm", ["linf", "l2"])
-def test_an_overflow_beside_a_stock_optimizer_leaves_no_mark(skipped_by, norm):
+def test_an_overflow_beside_a_stock_optimizer_changes_none(skipped_by, norm):
     tables = []
     for factors in ([1, math.inf, 1, 1], [1, 1, 1]):
         model, adversary = setup()[0].float(), tm.PerturbationPlayer(8, (4,), 0.3, 0.04, norm=norm)

@@ -55,7 +55,7 @@ class EGDA(Pair):
         self.beta, self.offset = number("beta", beta), number("offset", offset, -float("inf"))
         self.correction = choice("correction", correction, ("previous", "current"))
         self.step_rule = choice("step_rule", step_rule, ("constant", "theorem"))
-        self.solo = self.simultaneous = linear_dual
+        self.steps_alone = self.simultaneous = linear_dual
         self.dual_rule = partial(DampedPlayer, tau=tau)
         super().__init__(primal, dual, lr, dual_lr, **options)
         if step_rule == "theorem" and (linear_dual or self.dual.bases or self.dual.penalized or self.sharded):

@@ -25,7 +25,7 @@ class GDA(Pair):
     (0.5, 1.5)
     """
 
-    solo = simultaneous = True
+    steps_alone = simultaneous = True
 
     def _step(self, oracle: Oracle) -> None:
         primal_grad, dual_grad = oracle.both()
@@ -55,7 +55,7 @@ class AlternatingGDA(Pair):
         dual_first: let the dual move first, as a GAN's critic usually does.
     """
 
-    solo = True
+    steps_alone = True
 
     def __init__(
         self,

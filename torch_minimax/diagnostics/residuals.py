@@ -15,7 +15,7 @@ _MAGNIFIED, _NUDGES = 16, 8
 def within_rounding(game: PairGame, point: Point, tol: float) -> bool:
     """Whether the residual is at most ``tol``, apart from what a few rounding errors in ``point`` do to it.
 
-    Each entry is judged alone, or a stiff one would excuse the rest.
+    Each entry is tested alone, or a stiff one would excuse the rest.
     """
 
     def residual(at: Point) -> Tensor:

@@ -46,13 +46,13 @@ def inspecting(pair: Pair, closure: Closure) -> Iterator[PairGame]:
     pair.graphs.open(pair.players)
     oracle = Oracle(pair, (closure,), None)
     with torch.no_grad(), autocast_switched(oracle.autocasting, False):
-        marks = [player.module_buffers.snapshot() for player in pair.players]
+        snapshots = [player.module_buffers.snapshot() for player in pair.players]
         try:
             yield PairGame(oracle)
         finally:
             for param, value, grad in zip(params, values, grads):
                 param.copy_(value).grad = grad
-            for snapshot in marks:
+            for snapshot in snapshots:
                 snapshot.put_back()
             pair.primal.memory["grad_evals"], pair.dense, pair.graphs = evals, dense, graphs
             pair.clip_gradients(*clipping)
@@ -95,8 +95,8 @@ def moreau_gradient_norm(game: Pair, closure: Closure, L: float, tol: float = 1e
     with inspecting(game, closure) as flat:
         start = flat.read()
         proximal, point, state = Regularized(flat, (weight, 0.0), start), start, State()
-        floor = 100 * flat.precision * weight * start.norm()
-        target = max(tol * flat.mapping(start, flat.field(start), 1 / weight).norm(), floor)
+        rounding = 100 * flat.precision * weight * start.norm()
+        target = max(tol * flat.mapping(start, flat.field(start), 1 / weight).norm(), rounding)
         for number_taken in range(count("steps", steps)):
             point = auto_step(proximal, point, state, number_taken)
             if proximal.mapping(point, state.point("field", point), 1 / weight).norm() <= target:

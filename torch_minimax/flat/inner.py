@@ -17,7 +17,7 @@ Iterates = Iterator[tuple[Point, Point]]
 def run_until(
     game: FlatGame, iterates: Iterates, done: Callable[[Point, Point], bool], limit: float
 ) -> tuple[Point, Point]:
-    """The first iterate that is ``done`` or at the rounding floor, or else number ``limit``."""
+    """The first iterate that is ``done`` or at the rounding error, or else number ``limit``."""
     for point, residual in islice(iterates, max(1, math.ceil(min(limit, 1e9)))):
         if done(point, residual) or residual.norm() <= game.noise_floor(point):
             break

@@ -48,6 +48,7 @@ class Pair(TwoPlayers):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+        cls.steps_alone = cls.solo = vars(cls).get("solo", cls.steps_alone)  # the second is its released name
         adapt_fabric(cls)
 
     @property

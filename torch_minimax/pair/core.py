@@ -59,7 +59,7 @@ class TwoPlayers(Checkpointed):
     #: The rule needs a gradient for every parameter, so unused ones get zeros and are put back after the step.
     dense = False
     #: Each player can step alone.
-    solo = False
+    steps_alone = solo = False
     #: Both gradients are taken once, at the iterate, so `step()` can read them from `.grad`.
     simultaneous = False
     #: A NaN objective fails the step, as a gradient that is not finite does.
@@ -104,7 +104,7 @@ class TwoPlayers(Checkpointed):
             for group in player.param_groups:
                 self.support(group)
             player.vet_group = self.support
-            if not self.solo:
+            if not self.steps_alone:
                 player.step_refusal = f"{self.name} decides where gradients are taken: give game.step both losses"
         primal_player.memory["grad_evals"] = 0
         self._adopt(primal_player, dual_player)

@@ -84,7 +84,7 @@ class GraphWatch:
         self._steps, self._thread = 0, 0
         self._moved_at: dict[Player, int] = {}
         self._writes: dict[Player, int] = {}
-        self._verdicts: dict[Any, bool] = {}
+        self._findings: dict[Any, bool] = {}
         self._opened_at = self._closed_at = -1
 
     def __reduce__(self) -> Any:
@@ -95,7 +95,7 @@ class GraphWatch:
             self._thread, self._moved_at = threading.get_ident(), {}
         self._opened_at = graph_clock()
         if self._steps < 4 or self._steps % 64 == 0:
-            self._verdicts.clear()
+            self._findings.clear()
         self._writes = {player: writes_to(player.params) for player in players}
 
     def note_moves(self) -> None:
@@ -118,10 +118,10 @@ class GraphWatch:
         """Raise if a loss is stale. Returns whether ``later`` players may need a part of its graph that came before."""
         # A loop makes the same graphs again and again, and the numbers of their nodes tell them apart.
         shape = self._opened_at - self._closed_at, graph_clock() - self._opened_at, len(later), self.suspect()
-        self.unfamiliar = shape not in self._verdicts
+        self.unfamiliar = shape not in self._findings
         if self.unfamiliar or self.reuses_memory:
-            self._verdicts[shape] = self._walk(losses, later)
-        return self._verdicts[shape]
+            self._findings[shape] = self._walk(losses, later)
+        return self._findings[shape]
 
     def _walk(self, losses: Sequence[Tensor], later: Sequence[Player]) -> bool:
         latest = max([self._opened_at, *self._moved_at.values()])

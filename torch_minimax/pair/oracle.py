@@ -51,9 +51,9 @@ class Oracle:
         self.never_used: dict[Player, frozenset[int]] = {}
         #: The step stopped after its look-ahead and is now going on.
         self.resumed = False
-        self._marked: set[Player | None] = set()
+        self._trained_buffers: set[Player | None] = set()
         self._borrowed: list[weakref.ref[Gradient]] = []
-        self._marks: list[Snapshot] = []
+        self._buffers_before: list[Snapshot] = []
         self.use(closures, scaler)
 
     def use(self, closures: Sequence[Closure] | Mapping[Player, Sequence[Closure]], scaler: Any) -> None:
@@ -94,10 +94,10 @@ class Oracle:
     def _from_grad(self, players: Sequence[Player]) -> list[Gradient]:
         if self._grad_was_read:
             self._secure_borrowed()
-            self._marks = self._snapshots()
+            self._buffers_before = self._snapshots()
             raise AwaitingGradients
         self._grad_was_read = True
-        self._erase_marks()
+        self._restore_buffers()
         if not self.resumed:
             self.losses = dict.fromkeys(player.role for player in players)
         return self._screened(self._passes.read(players, False, (), take=False), players)
@@ -107,16 +107,16 @@ class Oracle:
     ) -> list[Gradient]:
         primal, dual = self.pair.players
         # A method that never evaluates its iterate must still train BatchNorm, so a closure's first pass is real.
-        real = not (primal.looking_ahead or dual.looking_ahead) or not (self.resumed or owner in self._marked)
+        real = not (primal.looking_ahead or dual.looking_ahead) or not (self.resumed or owner in self._trained_buffers)
         if real and not (len(players) == 1 and players[0].local):
-            self._marked.add(owner)
-        elif not self._marks:
-            self._marks = self._snapshots()
+            self._trained_buffers.add(owner)
+        elif not self._buffers_before:
+            self._buffers_before = self._snapshots()
         self.pair.graphs.note_moves()
         try:
             found = self._mean_of_passes(closures, players, owner is not None, later)
         finally:
-            self._erase_marks()
+            self._restore_buffers()
         if found.values and (real or self.value is None):
             values = found.values if self.group is None else mean_over_ranks(found.values, self.group, self.device)
             self._record(values, players, owner, real)
@@ -125,9 +125,9 @@ class Oracle:
     def _snapshots(self) -> list[Snapshot]:
         return [player.module_buffers.before_pass() for player in self.pair.players if player.module_buffers.slots]
 
-    def _erase_marks(self) -> None:
-        while self._marks:
-            self._marks.pop().put_back()
+    def _restore_buffers(self) -> None:
+        while self._buffers_before:
+            self._buffers_before.pop().put_back()
 
     def _mean_of_passes(
         self, closures: Sequence[Closure], players: Sequence[Player], own: bool, later: Sequence[Player]

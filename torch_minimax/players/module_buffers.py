@@ -92,7 +92,7 @@ class ModuleBuffers:
         self._in_step = False
 
     def before_pass(self) -> Snapshot:
-        """What to put back after a pass that must leave no mark."""
+        """What to put back after a pass that must not change them."""
         return self._before_pass.take(self.slots)
 
     def snapshot(self) -> Snapshot:

@@ -35,7 +35,7 @@ class AdversarialGDA(Pair):
     """
 
     refuses = frozenset({"sharding"})
-    solo = True
+    steps_alone = True
     dual: PerturbationPlayer
 
     def __init__(

@@ -180,8 +180,8 @@ class _Goal:
     def outputs(self, points: Tensor) -> Any:
         attack, outputs = self.attack, self.model(points)
         if self.reading is None and (attack.loss is None or attack.early_stop):
-            judging = attack.early_stop or attack.restarts > 1
-            self.reading, self.labels = read(outputs, self.given, attack.outputs, judging)
+            needs_answers = attack.early_stop or attack.restarts > 1
+            self.reading, self.labels = read(outputs, self.given, attack.outputs, needs_answers)
         return outputs
 
     def gain(self, outputs: Any, rows: Rows) -> Tensor:

@@ -1,4 +1,4 @@
-"""Judging a classifier's robustness."""
+"""Evaluating a classifier's robustness."""
 
 from __future__ import annotations
 
@@ -51,7 +51,7 @@ def evaluate(
     """A classifier's accuracy, clean and under attack. An example is robust if it withstands every attack.
 
     The model is left as it was, and so are the random generators. Autocast and TF32 are off meanwhile.
-    Each process judges the data that it is given.
+    Each process evaluates the data that it is given.
 
     Args:
         data: ``(inputs, labels)``, a Dataset, or a DataLoader or other iterable of batches. Batches are moved to
@@ -149,5 +149,7 @@ def _ready(model: Model, inputs: Tensor) -> Iterator[Tensor]:
         inputs = inputs.detach().to(next(weights, inputs).device, copy=True)
     with seeded(int(torch.randint(2**31, (), device="cpu")), inputs.device), eval_mode(model, inputs) as modules:
         if any(map(gathers_in_forward, modules)):
-            raise UnsupportedError("ranks would make different numbers of passes, which hangs FSDP: judge a whole copy")
+            raise UnsupportedError(
+                "ranks would make different numbers of passes, which hangs FSDP: evaluate a whole copy"
+            )
         yield inputs

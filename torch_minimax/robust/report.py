@@ -86,7 +86,7 @@ class Evaluation:
             doubts.append(
                 f"the gradient is zero or NaN at {self.flat} of the examples that count as robust "
                 f"({self.flat / self.count:.1%} of all), so the figure may be too high by that much. "
-                "Judge the logits, without a final sigmoid or softmax and without rounding"
+                "Evaluate the logits, without a final sigmoid or softmax and without rounding"
             )
         if BLACK_BOX in self.attacks[1:]:
             before = self.attacks.index(BLACK_BOX)

@@ -52,7 +52,7 @@ class Trial:
             self.classify.reading, labels = read(answers, _two_or_more(labels), outputs, judging=True)
         logits, labels = self.classify.reading.logits(answers)[: len(inputs)], labels[: len(inputs)]
         if logits.shape[2] != 1:
-            raise UnsupportedError("evaluate judges one label for each example; attack segmenters with tm.PGD")
+            raise UnsupportedError("evaluate takes one label for each example; attack segmenters with tm.PGD")
         if logits.isnan().any():
             warnings.warn("the model returns NaN on clean inputs, which count as misclassified", stacklevel=3)
         labels = (labels.argmax(dim=1) if labels.is_floating_point() else labels)[:, 0]
@@ -81,7 +81,7 @@ class Trial:
             else:
                 raise ValueError(
                     "the model's outputs have no gradient. Take out torch.no_grad() or .detach(), or, for a weaker "
-                    "verdict, pass attacks=['square']"
+                    "test, pass attacks=['square']"
                 )
             # No attack is taken at its word: its points are put in the ball and classified again.
             points = points.detach().to(near.clean)

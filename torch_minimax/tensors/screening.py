@@ -79,7 +79,7 @@ def update_scale(scaler: Any, overflowed: bool, device: torch.device) -> None:
     """Tell a GradScaler how a whole game step went.
 
     A scaler learns of overflow only by unscaling an optimizer, once per update. A step has many passes,
-    so their joint verdict is handed over as the gradient of a stand-in parameter.
+    so their joint outcome is handed over as the gradient of a stand-in parameter.
     """
     stand_in = torch.zeros(1, device=device)
     stand_in.grad = torch.full_like(stand_in, math.inf if overflowed else 0.0)

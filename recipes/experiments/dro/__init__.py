@@ -39,7 +39,7 @@ def run(run: Run) -> Results:
     rho, radius = positive("rho", config.rho), positive("radius", config.radius)
     games = {prefix: [HingeGame(part, penalty, rho) for part in (train, test)] for prefix, penalty in settings.items()}
     grids = [_candidates(config, method, games[""][0]) for method in methods]
-    run.pace.expect(len(games) * sum(map(len, grids)))
+    run.estimate.expect(len(games) * sum(map(len, grids)))
     rows, columns = train.features.shape
     figure = Curves(f"{name}: {rows} rows, {columns} features", {})
     results: Results = {method.name: {} for method in methods}
@@ -60,8 +60,8 @@ def run(run: Run) -> Results:
             results[method] |= {prefix + key: value for key, value in row.items()}
             best.trace.log(run, prefix + method)
             for key in _LABELS:
-                floor = (least or 0) if key == "objective" else 0
-                figure.add(prefix + key, method, [(x, y - floor) for x, y in best.trace.points("calls", key)])
+                offset = (least or 0) if key == "objective" else 0
+                figure.add(prefix + key, method, [(x, y - offset) for x, y in best.trace.points("calls", key)])
             if best.trace.diverged:
                 figure.notes[method] = "diverged"
     run.figure("convergence", figure)
@@ -106,6 +106,6 @@ def _solve(run: Run, method: Method, game: HingeGame, held_out: HingeGame) -> _O
         return {"objective": game.objective(w), **losses}
 
     at = checkpoints(config.iterations, 40, log=True)
-    found = trace(pair, lambda: lambda: game.value(w, p), measure, config.iterations, at, pace=run.pace)
+    found = trace(pair, lambda: lambda: game.value(w, p), measure, config.iterations, at, pace=run.estimate)
     with pair.averaged():
         return _Outcome(method, found, p.detach().clone())

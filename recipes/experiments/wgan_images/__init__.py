@@ -23,7 +23,7 @@ from ...runtime.methods import Method, chosen_methods, rates
 from ...runtime.run import Run
 from ...training.loop import ImageGame, fit, save_model, training_device
 from . import networks
-from .frechet import FrechetJudge
+from .frechet import FrechetDistance
 
 #: Saved models name it by this path.
 generator = networks.perceptron_generator
@@ -34,10 +34,10 @@ _SHOWN = 16
 
 
 class WGAN(ImageGame):
-    def __init__(self, run: Run, method: Method, train: Split, judge: FrechetJudge, seed: int) -> None:
+    def __init__(self, run: Run, method: Method, train: Split, judge: FrechetDistance, seed: int) -> None:
         super().__init__(run, train, seed)
         config, shape = self.config, train.images.shape[1:]
-        self.method, self.judge = method, judge
+        self.method, self.frechet = method, judge
         if config.width is None:
             make, make_critic, size = networks.convolutional_generator, networks.convolutional_critic, "channels"
         else:
@@ -95,7 +95,7 @@ class WGAN(ImageGame):
 
     def measure(self) -> dict[str, float]:
         samples = {key: self.sample(self.config.samples, averaged=key != "last_distance") for key in _ITERATES}
-        return {key: self.judge.distance(images) for key, images in samples.items()}
+        return {key: self.frechet.distance(images) for key, images in samples.items()}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
@@ -110,9 +110,11 @@ def run(run: Run) -> Results:
     tuning = choice("reference", config.reference, ("test", "held_out")) == "held_out"
     train, held_out = data.hold_out(samples if tuning else 1, config.train_size)
     reference = held_out if tuning else data.test.sample(samples)
-    judge = FrechetJudge(train, reference, len(data.classes), config.judge_epochs, device)
-    floor = judge.distance(train.sample(samples).to("cpu").images)
-    run.say(f"The judging classifier is {judge.accuracy:.1%} accurate; real training images score {floor:.3g}.")
+    frechet = FrechetDistance(train, reference, len(data.classes), config.judge_epochs, device)
+    of_real = frechet.distance(train.sample(samples).to("cpu").images)
+    run.say(
+        f"The classifier behind the distance is {frechet.accuracy:.1%} accurate; real training images score {of_real:.3g}."
+    )
     panels = {
         f"{key}/{axis}": Panel(label, "Fréchet distance", title, yscale="log")
         for key, title in _ITERATES.items()
@@ -123,13 +125,13 @@ def run(run: Run) -> Results:
     grid.add("real", train.sample(_SHOWN).to("cpu").images)
     rows: dict[str, list[dict[str, Any]]] = {method.name: [] for method in methods}
     histories: dict[str, list[list[dict[str, float]]]] = {method.name: [] for method in methods}
-    run.pace.expect(len(methods) * len(run.seeds()))
+    run.estimate.expect(len(methods) * len(run.seeds()))
     for method in methods:
         for seed in run.seeds():
             torch.manual_seed(seed)
-            module = WGAN(run, method, train, judge, seed)
+            module = WGAN(run, method, train, frechet, seed)
             fit(module, f"{method.name}_seed_{seed}")
-            rows[method.name].append(module.measure() | {"real_distance": floor} | module.totals())
+            rows[method.name].append(module.measure() | {"real_distance": of_real} | module.totals())
             histories[method.name].append(module.history)
             for panel in panels:
                 curves.add(panel, method.name, module.curve(*reversed(panel.split("/"))), seed)
@@ -143,7 +145,7 @@ def run(run: Run) -> Results:
     compare(run, rows, [*_ITERATES, *(f"{key}_at_equal_time" for key in _ITERATES)])
     for panel in panels:
         ends = [x for name, _, _, x, _ in curves.rows if name == panel]
-        curves.add(panel, "real images", [(end(ends, default=0), floor) for end in (min, max)])
+        curves.add(panel, "real images", [(end(ends, default=0), of_real) for end in (min, max)])
     run.figure("frechet_distance", curves)
     run.figure("samples", grid)
     return results
@@ -152,17 +154,17 @@ def run(run: Run) -> Results:
 def _add_equal_time(rows: dict[str, list[dict[str, Any]]], histories: dict[str, list[list[dict[str, float]]]]) -> None:
     """Each run's distances after the time that the quickest method took. The rates are constant, so it is a fair end.
 
-    A method's pace is the median over all its epochs, so that a spell of load on the machine counts little.
+    A method's time an epoch is the median over all its epochs, so that a spell of load on the machine counts little.
     """
-    paces = {}
+    seconds = {}
     for name, seeds in histories.items():
         epochs = [np.diff([0, *(row["train_seconds"] for row in history)]) for history in seeds]
         if not any(row["diverged"] for row in rows[name]):
-            paces[name] = float(np.median(np.concatenate(epochs)))
+            seconds[name] = float(np.median(np.concatenate(epochs)))
     for name, seeds in histories.items():
         for row, history in zip(rows[name], seeds):
             for key in _ITERATES:
                 values = [each[key] for each in history]
-                reached = len(values) * min(paces.values()) / paces[name] if name in paces else 0
+                reached = len(values) * min(seconds.values()) / seconds[name] if name in seconds else 0
                 found = np.interp(reached, range(1, len(values) + 1), values) if reached >= 1 else math.nan
                 row[f"{key}_at_equal_time"] = float(found)

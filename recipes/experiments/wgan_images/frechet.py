@@ -11,7 +11,7 @@ from ...data.images import Split
 from ...models import small
 
 
-class FrechetJudge:
+class FrechetDistance:
     """Compares images with ``reference``. Its classifier is the same for every seed, method and rank."""
 
     def __init__(

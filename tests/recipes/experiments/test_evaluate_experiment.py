@@ -12,14 +12,14 @@ from torch import nn
 EVALUATE = ["experiment=evaluate", "eval.images=40"]
 
 
-def test_a_run_gets_the_verdict_that_it_gave_itself(tmp_path, brief):
+def test_a_run_gets_the_result_that_it_gave_itself(tmp_path, brief):
     trained = run(tmp_path / "run", "model=small", "epsilon=13/255", "eval.images=40")
-    judged = run(tmp_path / "judged", *EVALUATE, f"run='{tmp_path}/run'")
-    assert judged.keys() == trained.keys()
-    for method, row in judged.items():
+    evaluated = run(tmp_path / "evaluated", *EVALUATE, f"run='{tmp_path}/run'")
+    assert evaluated.keys() == trained.keys()
+    for method, row in evaluated.items():
         assert row.items() <= trained[method].items()
         assert row["robust_accuracy_low"] <= row["robust_accuracy"] <= row["pgd_accuracy"]
-    left = {path.name for path in (tmp_path / "judged").iterdir()}
+    left = {path.name for path in (tmp_path / "evaluated").iterdir()}
     assert {"accuracy_vs_epsilon.csv", "attacked_images.csv", "evaluation_natural.txt"} <= left
     with pytest.raises(ValueError, match="must not be the folder"):
         run(tmp_path / "run", *EVALUATE, f"run='{tmp_path}/run'", "overwrite=true")
@@ -27,7 +27,7 @@ def test_a_run_gets_the_verdict_that_it_gave_itself(tmp_path, brief):
 
 def test_a_format_1_run_with_other_settings(tmp_path, undrawn):
     shutil.copytree(FIXTURES / "run_format_1", tmp_path / "run")
-    (row,) = run(tmp_path / "judged", *EVALUATE, f"run='{tmp_path}/run'", "norm=l2", "epsilon=0.5").values()
+    (row,) = run(tmp_path / "evaluated", *EVALUATE, f"run='{tmp_path}/run'", "norm=l2", "epsilon=0.5").values()
     assert row["epsilon"] == 0.5 and row["attacked_images"] == 40
 
 
@@ -67,23 +67,23 @@ WEIGHTS = {"1.weight": torch.tensor([[-1.0], [1.0]]).repeat(1, 48), "1.bias": to
         {"state_dict": {f"model._orig_mod.{name}": value.half() for name, value in WEIGHTS.items()}},
     ],
 )
-def test_weights_from_elsewhere_get_the_closed_forms_verdict(saved, own, tmp_path):
+def test_weights_from_elsewhere_get_the_closed_forms_result(saved, own, tmp_path):
     torch.save(saved, tmp_path / "w.pt")
-    row = run(tmp_path / "judged", *own)["model"]
+    row = run(tmp_path / "evaluated", *own)["model"]
     assert (row["clean_accuracy"], row["robust_accuracy"]) == (1.0, 0.7)
 
 
 def test_the_headline_is_the_ensembles_where_pgd_is_fooled(own, tmp_path, capsys):
     torch.save(WEIGHTS, tmp_path / "w.pt")
     masked = ["model._target_=test_evaluate_experiment.Stepped", "eval.ensemble.queries=300"]
-    row = run(tmp_path / "judged", *own, *masked)["model"]
+    row = run(tmp_path / "evaluated", *own, *masked)["model"]
     assert row["robust_accuracy"] <= 0.8 < 0.95 <= row["pgd_accuracy"]
     assert "masks its gradients" in capsys.readouterr().out
 
 
 def test_forgotten_normalisation_is_suspected(own, tmp_path, capsys):
     torch.save(WEIGHTS, tmp_path / "w.pt")
-    run(tmp_path / "judged", *own[:-2])
+    run(tmp_path / "evaluated", *own[:-2])
     assert "no better than chance" in capsys.readouterr().out
 
 
@@ -107,17 +107,17 @@ def test_forgotten_normalisation_is_suspected(own, tmp_path, capsys):
 def test_mistakes_are_named(saved, changes, message, own, tmp_path):
     torch.save(saved, tmp_path / "w.pt")
     with pytest.raises((ValueError, OSError), match=message):
-        run(tmp_path / "judged", *own, *changes)
-    assert not (tmp_path / "judged").exists()
+        run(tmp_path / "evaluated", *own, *changes)
+    assert not (tmp_path / "evaluated").exists()
 
 
-def test_a_test_set_alone_is_judged_whole_and_a_runs_data_may_move(own, tmp_path):
+def test_a_test_set_alone_is_evaluated_whole_and_a_runs_data_may_move(own, tmp_path):
     torch.save(WEIGHTS, tmp_path / "w.pt")
     for number, image in enumerate(np.load(tmp_path / "d.npz")["x_test"]):
         (place := tmp_path / "images/test" / str(number // 10)).mkdir(parents=True, exist_ok=True)
         Image.fromarray(image).save(place / f"{number}.png")
     data = ["data=folder", f"data.root='{tmp_path}/images'"]
-    row = run(tmp_path / "judged", *data, *(each for each in own if not each.startswith("data")))["model"]
+    row = run(tmp_path / "evaluated", *data, *(each for each in own if not each.startswith("data")))["model"]
     assert (row["attacked_images"], row["robust_accuracy"]) == (20, 0.7)
     run(tmp_path / "run", *data, own[-4], "baselines=[]", "eval=pgd")
     (tmp_path / "images").rename(tmp_path / "moved")

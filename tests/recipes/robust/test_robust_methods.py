@@ -41,8 +41,8 @@ def test_passes_are_those_that_the_model_makes(loss, tmp_path, monkeypatch):
 
     monkeypatch.setattr(RobustClassifier, "on_train_start", count_images)
     monkeypatch.setattr(RobustClassifier, "measure", lambda module: {"held_out_clean": 0, "held_out_robust": 0})
-    monkeypatch.setattr("torch_minimax.recipes.robust.evaluator.Judge.verdict", lambda *args: {})
-    monkeypatch.setattr("torch_minimax.recipes.robust.evaluator.Judge.draw", lambda *args: None)
+    monkeypatch.setattr("torch_minimax.recipes.robust.evaluator.Evaluator.verdict", lambda *args: {})
+    monkeypatch.setattr("torch_minimax.recipes.robust.evaluator.Evaluator.draw", lambda *args: None)
     options = [f"method=[{','.join(ADVERSARIES)}]", "pgd.steps=3", "free.replays=5", "augment.padding=1"]
     results = run(tmp_path, *TINY, *options, f"loss={loss}", "epochs=1", "train_size=150")
     clean = loss == "trades"
@@ -194,7 +194,7 @@ def test_the_colour_preset_moves_every_weight_and_resumes_exactly(method, tmp_pa
 
 
 @pytest.mark.parametrize("method", ["single_loop", "fgsm"])
-def test_a_method_that_diverges_is_marked_and_judged(method, tmp_path):
+def test_a_method_that_diverges_is_marked_and_evaluated(method, tmp_path):
     settings = ["model=small", "optimizer=sgd", "lr=1e30", "baselines=[]", "test_size=20", f"method={method}"]
     row = run(tmp_path, *settings)[method]
     assert row["diverged"] and row["robust_accuracy"] <= row["clean_accuracy"] <= 0.1
@@ -207,6 +207,6 @@ def test_free_keeps_images_with_their_labels_when_an_epoch_is_cut_short():
         assert torch.equal(free.perturb((torch.arange(5), images, None), 0.0, torch.clone)[1], images)
 
 
-def test_another_of_our_attacks_as_the_judge(tmp_path):
+def test_another_of_our_attacks_evaluates(tmp_path):
     (row,) = run(tmp_path, *TINY, "eval.attack._target_=torch_minimax.FGSM", "~eval.attack.steps").values()
     assert row["robust_accuracy"] == pytest.approx(row["pgd_accuracy"], abs=0.11)

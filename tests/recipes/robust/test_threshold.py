@@ -34,7 +34,7 @@ def test_mnist_has_it_under_linf_only(norm, network):
 
 
 @pytest.mark.usefixtures("undrawn")
-def test_a_verdict_under_l2_and_too_large_a_radius_have_warnings(tmp_path, capsys):
+def test_a_result_under_l2_and_too_large_a_radius_have_warnings(tmp_path, capsys):
     quick = ["eval=pgd", "test_size=10"]
     run(tmp_path / "run", "preset=digits", "baselines=[]", "train_size=20", "epochs=1", "epsilon=0.35", *quick)
     assert "0.4375 gets past" in capsys.readouterr().out

@@ -16,7 +16,7 @@ from ...tensors.vector import in_float64
 class Anderson:
     """Rows of ``moves`` are steps, and rows of ``changes`` what they did to the residual; the newest is last.
 
-    They are held in a ring with their Gram matrix, so a new secant costs one pass over the others.
+    They are held in a ring with their Gram matrix, so a new secant costs one product with the others.
     """
 
     STATE = ("ring", "gram", "squares", "rows")
