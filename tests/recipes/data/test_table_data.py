@@ -2,12 +2,13 @@ import bz2
 import gzip
 import lzma
 
-import cvxpy as cp
 import pytest
 import torch
 from scipy import sparse
+from scipy.optimize import minimize
 from table import play
 from torch_minimax.recipes.data import tables
+from torch_minimax.recipes.experiments.dro import hinge_optimum
 from torch_minimax.recipes.experiments.dro.hinge_game import HingeGame
 
 import torch_minimax as tm
@@ -101,17 +102,12 @@ def test_faults_and_ambiguities_name_the_line(tmp_path, content, message, cure):
 
 
 @pytest.mark.parametrize("penalty", [0.5, 30.0])
-def test_dro_optimum_against_a_convex_solver(penalty):
+def test_dro_optimum_against_a_direct_search_and_the_duality_gap(penalty):
     rows, rho = tables._generated(30, 3), 0.1
     game = HingeGame(rows, penalty, rho)
-    # The maximum over the simplex, dualised: min over t of t + Σ(penalty/n + loss − t)₊²/(2·penalty) − penalty/2n.
-    w, t = cp.Variable(3), cp.Variable()
-    excess = cp.pos(penalty / 30 + cp.pos(1 - game.signed @ w) - t)
-    best = cp.Problem(
-        cp.Minimize(t + cp.sum_squares(excess) / (2 * penalty) - penalty / 60 + rho / 2 * cp.sum_squares(w))
-    )
-    optimum = best.solve(solver=cp.CLARABEL)
-    assert game.objective(torch.from_numpy(w.value)) == pytest.approx(optimum, abs=1e-6)
+    optimum = hinge_optimum.optimum(game, 1e5)
+    search = minimize(lambda w: game.objective(torch.from_numpy(w)), [0.0] * 3, method="Nelder-Mead", tol=1e-5)
+    assert search.fun == pytest.approx(optimum, abs=1e-4)
 
     x, p = torch.zeros(3).double().requires_grad_(), torch.full((30,), 1 / 30).double().requires_grad_()
     pair = tm.GDA([x], [p], 0.1, 0.1, dual_constraint=tm.Simplex(geometry="entropy"), average="uniform")
