@@ -1,38 +1,31 @@
 """Timing side by side."""
 
+import gc
 import itertools
 import statistics
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from timeit import timeit
+
+
+def timed_rounds(contenders: Sequence[Callable[[], object]], calls: int) -> Iterator[list[float]]:
+    """Each one's seconds a call, round after round. They take turns in a changing order, so load hits all alike."""
+    for number, order in enumerate(itertools.cycle(itertools.permutations(range(len(contenders))))):
+        times = {position: timeit(contenders[position], gc.enable, number=calls) / calls for position in order}
+        if number:  # the first round warms up
+            yield [times[position] for position in sorted(times)]
 
 
 def side_by_side(contenders: Sequence[Callable[[], object]], calls: int, rounds: int = 9) -> list[float]:
-    """Median seconds a call. The contenders take turns, so a change in the machine's load hits all alike."""
-    times: list[list[float]] = [[] for _ in contenders]
-    for _ in range(rounds + 1):
-        for contender, record in zip(contenders, times):
-            start = time.perf_counter()
-            for _ in range(calls):
-                contender()
-            record.append((time.perf_counter() - start) / calls)
-    return [statistics.median(record[1:]) for record in times]  # the first round warms up
+    """Median seconds a call."""
+    return list(map(statistics.median, zip(*itertools.islice(timed_rounds(contenders, calls), rounds))))
 
 
 def paired_ratios(contenders: Sequence[Callable[[], object]], calls: int, seconds: float) -> tuple[float, list[float]]:
-    """The first one's seconds a call, and each other's time over it: medians over rounds in a changing order."""
-    rounds: list[list[float]] = []
-    end = time.perf_counter() + seconds
-    for order in itertools.cycle(itertools.permutations(range(len(contenders)))):
-        times = [0.0] * len(contenders)
-        for position in order:
-            start = time.perf_counter()
-            for _ in range(calls):
-                contenders[position]()
-            times[position] = (time.perf_counter() - start) / calls
-        rounds.append(times)
-        if len(rounds) > 12 and time.perf_counter() > end:
-            break
-    first, *others = zip(*rounds[1:])
+    """The first one's seconds a call, and each other's time over it: medians over at least twelve rounds."""
+    end, source = time.perf_counter() + seconds, timed_rounds(contenders, calls)
+    rounds = [*itertools.islice(source, 12), *itertools.takewhile(lambda _: time.perf_counter() < end, source)]
+    first, *others = zip(*rounds)
     return statistics.median(first), [statistics.median(a / b for a, b in zip(other, first)) for other in others]
 
 
