@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import NamedTuple
 
 import torch
@@ -123,7 +124,7 @@ class Evaluation:
 
 
 def _wilson(successes: int, trials: int) -> tuple[float, float]:
-    from scipy.stats import binomtest  # slow to import
-
-    low, high = binomtest(successes, trials).proportion_ci(0.95, "wilson")
-    return float(low), float(high)
+    z = NormalDist().inv_cdf(0.975)
+    reach = z * (successes * (trials - successes) / trials + z**2 / 4) ** 0.5
+    low, high = ((successes + z**2 / 2 + side) / (trials + z**2) for side in (-reach, reach))
+    return low if successes else 0.0, high if successes < trials else 1.0
