@@ -21,7 +21,7 @@ def load_images(config: Any, compact: bool = False) -> ImageData:
 
 def load_table(config: Any) -> tuple[str, Rows, Rows]:
     """The name, training rows and test rows that a ``data`` config describes. Images become rows of pixels."""
-    from .tabular.tables import from_images  # loads scikit-learn, which the image recipes do not need
+    from .tabular.tables import from_images  # loads SciPy's sparse arrays, which the image recipes do not need
 
     if not _is_table(config):
         return config.name, *from_images(load_images(config), as_dict(config)["positive"])

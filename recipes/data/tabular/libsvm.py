@@ -1,14 +1,14 @@
-"""LIBSVM files, through scikit-learn's reader."""
+"""LIBSVM files."""
 
 from __future__ import annotations
 
-import io
+import math
+import operator
 import re
+from array import array
 from pathlib import Path
 
-import numpy as np
 from scipy import sparse
-from sklearn.datasets import load_svmlight_file
 
 from .text import Lines
 
@@ -21,26 +21,21 @@ def looks_like_libsvm(lines: Lines) -> bool:
 
 def read_libsvm(path: Path, lines: Lines) -> tuple[sparse.csr_array, list[str]]:
     """Column k holds index k, so a training and a test file agree whether they count from 0 or from 1."""
-    try:
-        features, labels = _parse(lines)
-    except ValueError as error:
-        while len(lines) > 1:  # the reader does not say where, so halve until one line is left
-            first = lines[: len(lines) // 2]
-            try:
-                _parse(first)
-                lines = lines[len(first) :]
-            except ValueError:
-                lines = first
-        raise ValueError(f"{path}, line {lines[0][0]}: not a LIBSVM row 'label index:value ...' ({error})") from None
-    return sparse.csr_array(features), [repr(label) for label in labels.tolist()]
-
-
-def _parse(lines: Lines) -> tuple[sparse.csr_matrix, np.ndarray]:
-    text = "\n".join(line for _, line in lines)
-    try:
-        features, labels = load_svmlight_file(io.BytesIO(text.encode()), zero_based=True)
-    except OverflowError as error:
-        raise ValueError("an index is too large") from error
-    if not (np.isfinite(features.data).all() and np.isfinite(labels).all()):
-        raise ValueError("a value is not finite")
-    return features, labels
+    labels, starts, indices, values = [], [0], array("i"), array("d")
+    for number, line in lines:
+        if not (words := line.partition("#")[0].split()):
+            continue
+        try:
+            label, entries = float(words[0]), [word.split(":") for word in words[1:] if not word.startswith("qid:")]
+            columns, row = [int(column) for column, _ in entries], [float(value) for _, value in entries]
+            if not all(map(math.isfinite, [label, *row])):
+                raise ValueError("a value is not finite")
+            if not all(map(operator.lt, [-1, *columns], columns)):
+                raise ValueError("indices must rise, from 0 up")
+            indices.extend(columns)
+        except (ValueError, OverflowError) as error:
+            raise ValueError(f"{path}, line {number}: not a LIBSVM row 'label index:value ...' ({error})") from None
+        labels.append(repr(label))
+        values.extend(row)
+        starts.append(len(values))
+    return sparse.csr_array((values, indices, starts), (len(labels), max(indices, default=0) + 1)), labels

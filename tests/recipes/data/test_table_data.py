@@ -74,6 +74,7 @@ def test_wide_data_stays_sparse(tmp_path):
     [
         (LIBSVM + "\n1 2:x\n", "line 6", None),
         (LIBSVM + "1 2:nan\n", "line 5.*not finite", None),
+        *((f"{LIBSVM}1 {row}\n", "line 5", None) for row in ("2:1 2:1", "-1:1", "3", "1:2:3", "9999999999:1")),
         (gzip.compress(LIBSVM.encode())[:-9], "cut short", None),
         (CSV + "1,2,1\n", "line 5: 3 fields", None),
         (CSV + "1,,2,1\n", "line 5, column 2: a value is missing", None),
@@ -92,7 +93,7 @@ def test_wide_data_stays_sparse(tmp_path):
         (WORDS.replace("yes", "sí").encode("cp1252"), "line 2.*data.encoding", {"encoding": "cp1252"}),
         (WORDS + "1,maybe,1,1\n", "3 labels.*data.positive", {"positive": ["yes", "maybe"]}),
     ],
-    ids=range(19),
+    ids=range(24),
 )
 def test_faults_and_ambiguities_name_the_line(tmp_path, content, message, cure):
     with pytest.raises(ValueError, match=message):
