@@ -26,7 +26,7 @@ METHODS = tuple(ADVERSARIES)
 
 
 def run(run: Run) -> Results:
-    config, judge = run.config, Evaluator(run)
+    config, evaluator = run.config, Evaluator(run)
     methods = _checked_methods(config)
     if config.norm == "l2" and config.epsilon == config.data.get("epsilon"):
         run.say(f"Note: epsilon={config.epsilon:g} is this data's radius for linf, and is very small for l2.")

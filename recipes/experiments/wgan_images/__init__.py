@@ -113,7 +113,7 @@ def run(run: Run) -> Results:
     frechet = FrechetDistance(train, reference, len(data.classes), config.judge_epochs, device)
     of_real = frechet.distance(train.sample(samples).to("cpu").images)
     run.say(
-        f"The classifier behind the distance is {frechet.accuracy:.1%} accurate; real training images score {of_real:.3g}."
+        f"The features' classifier is {frechet.accuracy:.1%} accurate; real training images score {of_real:.3g}."
     )
     panels = {
         f"{key}/{axis}": Panel(label, "Fréchet distance", title, yscale="log")
