@@ -11,6 +11,7 @@ from helpers.processes import Workers
 # The games are tiny, and several test processes share the cores.
 os.environ["OMP_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = "1"
 os.environ["GLOO_SOCKET_IFNAME"] = "lo" if sys.platform == "linux" else "lo0"
+gc.set_threshold(50_000)  # collecting less often speeds up imports and tiny steps
 
 #: A test with one of these marks runs in other processes, so its arguments must be plain values.
 WORKERS = {"two_ranks": Workers(2, "helpers.ranks:join"), "second_device": Workers(1, "helpers.second_device:install")}

@@ -6,7 +6,7 @@ from functools import partial
 import pytest
 import torch
 from helpers.games import ROWS, constants, cost, dro
-from table import CONSTANTS, each, play
+from table import CONSTANTS, each_kind, play
 
 import torch_minimax as tm
 from torch_minimax import problems
@@ -19,7 +19,7 @@ def solved(problem, method=None, **options):
     return tm.solve(problem.f, problem.x0, problem.y0, method, **bounds | options)
 
 
-@each()
+@each_kind()
 def test_reports_what_it_reached(row):
     problem, calls = problems.quadratic(CONSTANTS, 4, 3, box=0.7), []
     start = problem.x0.clone()

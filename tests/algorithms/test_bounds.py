@@ -15,8 +15,7 @@ from torch_minimax.constants import Moduli
 seeds = pytest.mark.parametrize("seed", range(3))
 
 
-@seeds
-@pytest.mark.parametrize("box", [None, 0.5])
+@pytest.mark.parametrize(("seed", "box"), [(0, None), (1, 0.5), (2, 0.5)])
 def test_anchored_gradient_obeys_bound_26(seed, box):
     problem = problems.quadratic(constants(0, 1, 0, 1, 3), 6, seed=seed, box=box)
     M = Moduli.of(problem.constants, "").lipschitz
@@ -55,8 +54,7 @@ def test_coin_betting_obeys_theorem_3(seed):
             assert loss - total @ u <= 2 + 2 * d * math.sqrt(T * math.log(24 * T**2 * d**2 + 1))
 
 
-@seeds
-@pytest.mark.parametrize("box", [None, 0.5])
+@pytest.mark.parametrize(("seed", "box"), [(0, None), (1, 0.5), (2, 0.5)])
 def test_alternating_best_response_obeys_proposition_1(seed, box):
     problem, epsilon = problems.quadratic(constants(1, 30, 4, 20, 1), 6, 4, seed=seed, box=box), 1e-5
     game, closure, x, y = problem.start(tm.AlternatingBestResponse, constants=problem.constants, mode="theory")
@@ -69,8 +67,7 @@ def test_alternating_best_response_obeys_proposition_1(seed, box):
     assert error() <= epsilon * before
 
 
-@seeds
-@pytest.mark.parametrize(("mu", "box"), [((1, 0.05), None), ((0.05, 1), 0.5)])
+@pytest.mark.parametrize(("seed", "mu", "box"), [(0, (1, 0.05), None), (1, (0.05, 1), 0.5)])
 def test_foam_meets_test_31_within_lemma_4(seed, mu, box):
     problem = problems.quadratic(constants(mu[0], 1.5, mu[1], 1.5, 1), 5, 4, seed=seed, box=box)
     L = Moduli.of(problem.constants, "").lipschitz

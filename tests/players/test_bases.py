@@ -23,8 +23,8 @@ def two_groups(method, **options):
 @pytest.mark.parametrize("geometry", ["entropy", "euclidean"])
 def test_a_simplex_dual_reaches_the_solution_beside_adam(geometry):
     simplex = tm.Simplex(geometry=geometry)
-    game, q, losses = two_groups(tm.ExtraGradient, lr=0.03, base=torch.optim.Adam, dual_constraint=simplex)
-    play(game, lambda: q @ losses(), 600)
+    game, q, losses = two_groups(tm.ExtraGradient, lr=0.015, base=torch.optim.Adam, dual_constraint=simplex)
+    play(game, lambda: q @ losses(), 1000)
     assert losses().max().item() == pytest.approx(25 / 9, abs=0.02)
 
 

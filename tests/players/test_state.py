@@ -8,7 +8,19 @@ import pytest
 import torch
 from helpers.steps import through_a_file
 from omegaconf import OmegaConf
-from table import FIXTURES, TABLE, Game, assert_same, each, having, lacking, play, played, with_adam
+from table import (
+    FIXTURES,
+    TABLE,
+    Game,
+    assert_same,
+    each,
+    each_rule,
+    having,
+    lacking,
+    play,
+    played,
+    with_adam,
+)
 from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
 
 import torch_minimax as tm
@@ -119,7 +131,7 @@ def test_a_checkpoint_that_does_not_fit_changes_nothing(row):
         assert_same(game.state_dict(), before)
 
 
-@each()
+@each_rule()
 @pytest.mark.parametrize(
     "clone", [copy.deepcopy, lambda pair: pickle.loads(pickle.dumps(pair))], ids=["deep", "pickle"]
 )
@@ -176,7 +188,7 @@ def test_buffers_held(row):
         assert sum(isinstance(tensor, torch.Tensor) and tensor.shape == param.shape for tensor in held) == expected
 
 
-@each()
+@each_rule()
 @pytest.mark.parametrize("base", [None, torch.optim.Adam, torch.optim.Adagrad])
 def test_asking_torch_for_the_state_changes_nothing(row, base):
     options = {"base": base} if row.has("base") else {}

@@ -6,6 +6,7 @@ from functools import partial
 
 import pytest
 import torch
+from scipy.stats import binomtest
 from table import assert_same
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
@@ -144,6 +145,9 @@ def test_the_interval_is_wilsons():
     found = tm.Evaluation(("apgd",), torch.arange(263) % 2, 1 + (torch.arange(263) < 81))
     assert found.robust_interval == pytest.approx((0.2553, 0.3662), abs=5e-5)  # the example in Newcombe (1998)
     assert "30.8%  25.5% to 36.6%" in str(found)
+    for held in range(8):
+        found = tm.Evaluation(("apgd",), torch.zeros(7), 1 + (torch.arange(7) < held))
+        assert found.robust_interval == pytest.approx(tuple(binomtest(held, 7).proportion_ci(0.95, "wilson")))
 
 
 def test_mistakes_are_named():

@@ -112,9 +112,7 @@ def run(run: Run) -> Results:
     reference = held_out if tuning else data.test.sample(samples)
     frechet = FrechetDistance(train, reference, len(data.classes), config.judge_epochs, device)
     of_real = frechet.distance(train.sample(samples).to("cpu").images)
-    run.say(
-        f"The features' classifier is {frechet.accuracy:.1%} accurate; real training images score {of_real:.3g}."
-    )
+    run.say(f"The features' classifier is {frechet.accuracy:.1%} accurate; real training images score {of_real:.3g}.")
     panels = {
         f"{key}/{axis}": Panel(label, "Fréchet distance", title, yscale="log")
         for key, title in _ITERATES.items()
