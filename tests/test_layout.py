@@ -35,7 +35,8 @@ def imports():
         names = found[".".join(parts).removesuffix(".__init__")] = set()
         for node in (inner for outer in body for inner in ast.walk(outer)):
             if isinstance(node, ast.ImportFrom):
-                names.add(resolve_name("." * node.level + (node.module or ""), ".".join(parts[:-1])))
+                modules = [node.module] if node.module else [alias.name for alias in node.names]
+                names.update(resolve_name("." * node.level + module, ".".join(parts[:-1])) for module in modules)
             elif isinstance(node, ast.Import):
                 names.update(alias.name for alias in node.names)
     return found

@@ -62,11 +62,11 @@ def test_a_run_folder_loads_and_goes_on_under_its_own_command(name, tmp_path, br
 
     monkeypatch.setattr("torch_minimax.recipes.training.muon.has_fast_bfloat16", lambda device: False)
     folder = shutil.copytree(FIXTURES / f"{name}_f9f210d", tmp_path / "run")
-    expected = torch.load(folder / "one_epoch_on.pt", weights_only=True)
+    expected = torch.load(folder / "two_epochs_on.pt", weights_only=True)
     start, end = weights(loaded), weights(expected.get)
     if name == "residual":
         assert run(tmp_path / "again", "experiment=evaluate", f"run='{folder}'", "test_size=4", "eval=pgd")
-    run(folder, *(folder / "command.txt").read_text().split(), "epochs=3", "resume=true")
+    run(folder, *(folder / "command.txt").read_text().split(), "epochs=4", "resume=true")
     assert (weights(loaded) - end).norm() < 0.05 * (start - end).norm()  # another CPU rounds otherwise
 
 

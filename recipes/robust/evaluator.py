@@ -36,7 +36,7 @@ class Evaluator:
         self.run, self.epsilon = run, number("epsilon", config.epsilon)
         self.norm = config.norm = norm_name(config.norm)
         self.attack = build(config.eval.attack, epsilon=self.epsilon, norm=self.norm)
-        first = {"epsilon": self.epsilon, "norm": self.norm, "attacks": [self.attack]}
+        first: dict[str, Any] = {"epsilon": self.epsilon, "norm": self.norm, "attacks": [self.attack]}
         first |= getattr(self.attack, "options", {})  # AutoAttack's are run and reported one by one
         rest = as_dict(config.eval.get("ensemble") or {"attacks": []})
         self.options = rest | first | {"attacks": [*first["attacks"], *rest["attacks"]]}
