@@ -1,20 +1,20 @@
 """Run the benchmarks. Every ratio is measured side by side in one process, on one thread."""
 
 import argparse
-import importlib
+import pkgutil
 from pathlib import Path
 
 import torch
 
-#: The folder of each benchmark's module, and the data that it cannot do without.
+#: Where each benchmark is, and the data that it cannot do without.
 NAMES = {
-    **dict.fromkeys(("conversions", "step", "scaling", "loop", "attack", "memory"), ("speed", None)),
-    **dict.fromkeys(("calls", "auto", "outside"), ("solvers", None)),
-    "robustness": ("robustness", None),
-    "threshold": ("robustness", "mnist"),
-    "cifar": ("robustness", "cifar10"),
-    "epoch": ("speed", "mnist"),
-    "tuning": ("reproductions", "mnist"),
+    **{name: (f"speed.{name}:run", None) for name in ("conversions", "step", "scaling", "loop", "attack", "memory")},
+    **{name: (f"solvers.{name}:run", None) for name in ("calls", "auto", "outside")},
+    "robustness": ("robustness.recipes:run", None),
+    "cifar": ("robustness.recipes:cifar", None),
+    "threshold": ("robustness.threshold:run", "mnist"),
+    "epoch": ("speed.epoch:run", "mnist"),
+    "tuning": ("reproductions.tuning:run", "mnist"),
 }
 
 
@@ -34,11 +34,11 @@ def main() -> None:
     torch.set_num_threads(1)
     for name in arguments.names or NAMES:
         print(f"\n## {name}", flush=True)
-        folder, data = NAMES[name]
+        place, data = NAMES[name]
         if data and getattr(arguments, data) is None:
             print(f"skipped, as --{data} was not given")
         else:
-            importlib.import_module(f"benchmarks.{folder}.{name}").run(arguments)
+            pkgutil.resolve_name(f"benchmarks.{place}")(arguments)
 
 
 if __name__ == "__main__":

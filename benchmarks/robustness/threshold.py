@@ -11,7 +11,7 @@ from torch_minimax.recipes.data import idx
 import torch_minimax as tm
 
 from ..common.timing import print_table
-from .robustness import SEEDS, evaluated
+from .recipes import SEEDS, evaluated
 
 STEPS, RESTARTS = 20, 3
 

@@ -15,7 +15,7 @@ from torch_minimax.recipes.training.precision import has_fast_bfloat16
 
 from ..common.recipe import BRIEF_EVALUATION, recipe
 from ..common.timing import print_table
-from ..robustness.robustness import evaluated
+from ..robustness.recipes import evaluated
 
 BATCHES, BATCH, ROUNDS = 30, 200, 5
 
