@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from torch_minimax.errors import choice, count, number
 
-from .images import Arrays, ImageData, from_arrays
+from .images import Arrays, ImageData, existing_root, from_arrays
 from .stored import ByteFile
 
 _NOT_IMAGES = (".txt", ".md", ".csv", ".json", ".xml", ".yaml", ".db", ".ini")
@@ -34,9 +34,7 @@ def load(
     A class's subfolders count. Transparent pixels take the colour ``background``.
     With ``compact``, images stay bytes, and go to a temporary file if they would take more than ``memory_gb``.
     """
-    if root is None or not Path(str(root)).expanduser().is_dir():
-        raise FileNotFoundError(f"the data folder does not exist: data.root={root}")
-    base = Path(str(root)).expanduser()
+    base = existing_root(root)
     splits = {path.name.lower(): path for path in _visible(base) if path.is_dir()}
     folders = {"train": next((splits[name] for name in ("train", "training") if name in splits), base)}
     tests = [splits[name] for name in ("test", "testing", "val", "valid", "validation") if name in splits]

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .images import Arrays, ImageData, download_root, from_arrays
+from .images import Arrays, ImageData, download_root, existing_root, from_arrays
 
 _FILES = {
     "train": ("train-images-idx3-ubyte", "train-labels-idx1-ubyte"),
@@ -50,8 +50,7 @@ def load(dataset: str, root: str | None = None, compact: bool = False) -> ImageD
 
 def load_any(root: str | None = None, prefix: str | None = None, compact: bool = False) -> ImageData:
     """The one set of IDX files under ``root`` whose names, or paths from there, start with ``prefix``."""
-    if root is None or not (base := Path(str(root)).expanduser()).is_dir():
-        raise FileNotFoundError(f"the data folder does not exist: data.root={root}")
+    base = existing_root(root)
     sets: dict[str, dict[tuple[str, str], Path]] = {}
     for path in _idx_files(base):
         place = path.relative_to(base).as_posix()

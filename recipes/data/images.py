@@ -74,12 +74,15 @@ class ImageData:
         return rest.take(slice(None if train_size is None else count("train_size", train_size))), held_out
 
 
+def existing_root(root: str | None) -> Path:
+    if root is None or not (base := Path(str(root)).expanduser()).is_dir():
+        raise FileNotFoundError(f"the data folder does not exist: data.root={root}")
+    return base
+
+
 def download_root(root: str | None) -> Path:
     """Where a data set that can be downloaded is looked for."""
-    base = Path("~/.cache/torch_minimax" if root is None else str(root)).expanduser()
-    if root is not None and not base.is_dir():
-        raise FileNotFoundError(f"the data folder does not exist: data.root={base}")
-    return base
+    return Path("~/.cache/torch_minimax").expanduser() if root is None else existing_root(root)
 
 
 def from_arrays(
