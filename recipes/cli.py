@@ -1,7 +1,5 @@
 """The ``torch-minimax`` command."""
 
-from __future__ import annotations
-
 import argparse
 import os
 import sys

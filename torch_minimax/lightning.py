@@ -1,7 +1,5 @@
 """Training a pair with Lightning."""
 
-from __future__ import annotations
-
 import itertools
 import warnings
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """Import paths that have been released and whose code now lives elsewhere."""
 
-from __future__ import annotations
-
 import sys
 from functools import partial
 from importlib import import_module

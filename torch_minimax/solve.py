@@ -1,7 +1,5 @@
 """Solving a game in one call."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext

@@ -1,7 +1,5 @@
 """Running the command in this process."""
 
-from __future__ import annotations
-
 import copy
 import json
 from pathlib import Path

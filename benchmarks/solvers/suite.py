@@ -1,7 +1,5 @@
 """The smooth games that ``Auto`` is measured on, in a tuning half and a held-out half."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from pathlib import Path
 

@@ -4,8 +4,6 @@ The tests show that the two are equal, and conversions.py times them. The hand-w
 each backward pass reaches only the player that needs it.
 """
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable, Iterator
 from functools import partial

@@ -1,7 +1,5 @@
 """CIFAR-10, from torchvision's files or from class folders."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Images from one folder per class."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager

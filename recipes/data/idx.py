@@ -1,7 +1,5 @@
 """MNIST, Fashion-MNIST and their like, from IDX files."""
 
-from __future__ import annotations
-
 import gzip
 import hashlib
 import math

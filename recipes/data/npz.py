@@ -1,7 +1,5 @@
 """Images from a NumPy archive, the shipped sample among them."""
 
-from __future__ import annotations
-
 import math
 import zipfile
 import zlib

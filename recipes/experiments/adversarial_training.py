@@ -1,7 +1,5 @@
 """Robust training of a classifier: as a single-loop game, or by the methods that it is compared with."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch

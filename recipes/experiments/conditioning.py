@@ -1,7 +1,5 @@
 """How the closure calls of each method grow with each condition number."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import astuple

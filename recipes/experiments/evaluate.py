@@ -1,7 +1,5 @@
 """Evaluating a classifier that is trained already, here or elsewhere."""
 
-from __future__ import annotations
-
 import re
 from pathlib import Path
 from typing import Any

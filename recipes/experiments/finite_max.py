@@ -1,7 +1,5 @@
 """Robust training as a maximum over finitely many losses, one for each target class."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any

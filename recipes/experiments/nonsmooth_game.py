@@ -1,7 +1,5 @@
 """Coin betting against GDA at six step sizes, from two starts."""
 
-from __future__ import annotations
-
 import math
 
 from torch_minimax.errors import count

@@ -1,7 +1,5 @@
 """The two scalar games of the EGDA paper, with every method at its best step sizes."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

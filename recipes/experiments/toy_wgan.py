@@ -1,7 +1,5 @@
 """Toy WGANs that learn N(0, 0.1²) against a quadratic critic."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import partial

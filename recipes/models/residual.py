@@ -1,7 +1,5 @@
 """Pre-activation residual networks (He, Zhang, Ren and Sun, 2016). They take pixels in [0, 1]."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 from torch import Tensor, nn

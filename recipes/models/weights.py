@@ -1,7 +1,5 @@
 """Weights that were saved by someone else's script."""
 
-from __future__ import annotations
-
 import argparse
 from collections.abc import Iterator, Mapping
 from pathlib import Path

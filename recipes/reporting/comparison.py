@@ -1,7 +1,5 @@
 """Differences between methods that ran on the same seeds."""
 
-from __future__ import annotations
-
 import itertools
 import json
 import math

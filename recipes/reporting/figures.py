@@ -1,7 +1,5 @@
 """Figures. Each is saved as a CSV of numbers and an entry in figures.json, and drawn from those alone."""
 
-from __future__ import annotations
-
 import csv
 import json
 import math

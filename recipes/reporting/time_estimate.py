@@ -1,7 +1,5 @@
 """An estimate of a run's length: from its first steps, and later from the trainings that have ended."""
 
-from __future__ import annotations
-
 import statistics
 import time
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """How each method of robust training perturbs a batch. Adding one is a class and a row in ``ADVERSARIES``."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """The Lightning module of robust training."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch

@@ -1,7 +1,5 @@
 """The evaluation of trained classifiers, and the figures that go with it."""
 
-from __future__ import annotations
-
 import warnings
 from typing import Any
 

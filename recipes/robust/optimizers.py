@@ -1,7 +1,5 @@
 """The model's optimizer and its schedule in robust training."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Turning config nodes into objects."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Mapping
 from importlib import resources

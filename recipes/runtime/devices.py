@@ -1,7 +1,5 @@
 """Where a run's processes and tensors are, and how they compute."""
 
-from __future__ import annotations
-
 import logging
 import os
 import warnings

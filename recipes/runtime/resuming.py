@@ -1,7 +1,5 @@
 """A resumed run goes on with the settings that it stored, whatever the defaults have become."""
 
-from __future__ import annotations
-
 import copy
 import re
 from collections.abc import Iterable, Sequence

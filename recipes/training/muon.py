@@ -1,7 +1,5 @@
 """Muon (Jordan et al., 2024): Nesterov momentum, orthogonalised."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch

@@ -1,7 +1,5 @@
 """Running a pair in a bare loop, for games so small that Lightning's overhead would swamp them."""
 
-from __future__ import annotations
-
 import math
 import time
 from collections.abc import Callable, Collection

@@ -1,7 +1,5 @@
 """Measuring a game's constants from Hessian-vector products."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections.abc import Callable, Iterable

@@ -1,7 +1,5 @@
 """What a small residual is worth: whether the dtype allows a smaller one, and whether it marks a saddle."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

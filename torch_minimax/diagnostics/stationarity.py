@@ -1,7 +1,5 @@
 """How far a game is from a solution. Each function leaves the parameters, state and ``grad_evals`` alone."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

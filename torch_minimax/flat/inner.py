@@ -1,7 +1,5 @@
 """Inner solvers. Each is an endless generator, and :func:`run_until` bounds it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from itertools import count, islice

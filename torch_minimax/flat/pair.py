@@ -1,7 +1,5 @@
 """Base classes for pairs that work on flat vectors."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from typing_extensions import Unpack

@@ -1,7 +1,5 @@
 """Views that turn one flat game into another, constants included. They compose."""
 
-from __future__ import annotations
-
 import math
 
 from torch import Tensor

@@ -1,7 +1,5 @@
 """The base class of all algorithms: one step, in any of its forms."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """Two players presented as one optimizer."""
 
-from __future__ import annotations
-
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager

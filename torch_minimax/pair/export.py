@@ -1,7 +1,5 @@
 """Taking a pair's running average from a saved state, with no pair to load it into."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch

@@ -5,8 +5,6 @@ rejects it, and, in Accelerate's accumulation, drops it. Neither has a hook for 
 their ``step`` is replaced, for pairs only. Nothing here imports either package.
 """
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Callable
 from functools import partial, wraps

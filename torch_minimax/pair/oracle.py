@@ -1,7 +1,5 @@
 """Where an algorithm gets its gradients, whatever form the user gave them in."""
 
-from __future__ import annotations
-
 import weakref
 from collections.abc import Mapping, Sequence
 from typing import Any

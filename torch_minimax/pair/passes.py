@@ -1,7 +1,5 @@
 """One call of one closure, in whichever form it comes, turned into losses and gradients."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext

@@ -1,7 +1,5 @@
 """Keeping the ranks' copies of a game equal."""
 
-from __future__ import annotations
-
 import gc
 from collections.abc import Sequence
 from typing import Any

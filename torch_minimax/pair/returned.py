@@ -1,7 +1,5 @@
 """Reading what a closure returns."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch

@@ -1,7 +1,5 @@
 """The features that a method can refuse, and how it says so."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Which groups take a base that was meant for the opponent, and warnings about bases that change the answer."""
 
-from __future__ import annotations
-
 import warnings
 from typing import Any, NamedTuple
 

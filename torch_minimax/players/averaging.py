@@ -1,7 +1,5 @@
 """Running averages of the iterates."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager

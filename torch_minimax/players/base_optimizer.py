@@ -1,7 +1,5 @@
 """Driving stock torch optimizers from inside a player."""
 
-from __future__ import annotations
-
 import inspect
 import warnings
 from collections.abc import Callable, Iterator

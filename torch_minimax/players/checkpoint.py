@@ -5,8 +5,6 @@ base-optimizer state under its ``"base"`` key. The header is ``format``, ``algor
 for each player. Constraints and factories are code, so they are not stored.
 """
 
-from __future__ import annotations
-
 import copy
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence

@@ -1,7 +1,5 @@
 """The coin-betting player."""
 
-from __future__ import annotations
-
 import warnings
 from typing import Any
 

@@ -1,7 +1,5 @@
 """A player's parameter groups: checking them, and finding the tensors that a step moves."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any

@@ -4,8 +4,6 @@ To learn which tensors to load into, it steps a fresh optimizer on zero gradient
 That step creates the state here too, but does not count: the first real one starts afresh.
 """
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable, Sequence
 from typing import Any

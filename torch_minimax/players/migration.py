@@ -1,7 +1,5 @@
 """Reading the state dicts of earlier formats."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 from typing import Any

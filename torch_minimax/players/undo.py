@@ -1,7 +1,5 @@
 """Going back to where a step began."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Iterable
 from typing import Any

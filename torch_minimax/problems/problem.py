@@ -1,7 +1,5 @@
 """A game with a known solution."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial

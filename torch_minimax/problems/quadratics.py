@@ -1,7 +1,5 @@
 """Quadratic games, solved by linear algebra."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 

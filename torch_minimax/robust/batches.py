@@ -1,7 +1,5 @@
 """Labelled examples, in the forms that people hold them in."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Mapping, Sized
 from contextlib import suppress
 from typing import Any

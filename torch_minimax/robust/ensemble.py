@@ -1,7 +1,5 @@
 """The attacks of AutoAttack (Croce and Hein, 2020), from pyautoattack, fitted to any inputs and number of classes."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass

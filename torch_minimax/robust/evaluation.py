@@ -1,7 +1,5 @@
 """Evaluating a classifier's robustness."""
 
-from __future__ import annotations
-
 import math
 import warnings
 from collections.abc import Iterator, Sequence

@@ -1,7 +1,5 @@
 """Between a model's inputs and the pixels in which a radius is measured."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """The adversary of single-loop adversarial training."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple

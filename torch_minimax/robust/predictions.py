@@ -1,7 +1,5 @@
 """Reading what a classifier or segmenter returns, and what it is labelled with."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """Noticing that kept perturbations are laid on other pixels than they were made for."""
 
-from __future__ import annotations
-
 import warnings
 
 from torch import Tensor

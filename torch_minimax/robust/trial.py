@@ -1,7 +1,5 @@
 """One batch of examples, facing one attack after another."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable
 from typing import Any

@@ -1,7 +1,5 @@
 """Running a model without changing it and without talking to other ranks."""
 
-from __future__ import annotations
-
 import inspect
 import threading
 import warnings

@@ -1,7 +1,5 @@
 """Switching off what makes arithmetic round more than its dtype does: autocast and TF32."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from operator import attrgetter

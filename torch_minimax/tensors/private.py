@@ -4,8 +4,6 @@ Each is looked up when it is used, so a rename in torch breaks one feature and n
 tests/tensors/test_private.py fails on such a rename.
 """
 
-from __future__ import annotations
-
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator

@@ -4,8 +4,6 @@ A pair's own passes use ``torch.autograd.grad``, which DistributedDataParallel's
 Averaging here instead lets a step take any number of passes, each for one player or both.
 """
 
-from __future__ import annotations
-
 import sys
 from collections import defaultdict
 from collections.abc import Collection

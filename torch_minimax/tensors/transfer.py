@@ -1,7 +1,5 @@
 """Copies between the host and a device."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary

@@ -1,7 +1,5 @@
 """CSV files as people save them."""
 
-from __future__ import annotations
-
 import math
 import re
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Finding the table in a delimited file: its delimiter, its rows, and where it starts."""
 
-from __future__ import annotations
-
 import csv
 import re
 import warnings

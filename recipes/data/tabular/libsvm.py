@@ -1,7 +1,5 @@
 """LIBSVM files."""
 
-from __future__ import annotations
-
 import math
 import operator
 import re

@@ -1,7 +1,5 @@
 """Two-class tabular data as sparse rows."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any, NamedTuple
 

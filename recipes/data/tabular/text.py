@@ -1,7 +1,5 @@
 """Decompressing and decoding a text file, whatever its name says."""
 
-from __future__ import annotations
-
 import bz2
 import codecs
 import gzip

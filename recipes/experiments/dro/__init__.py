@@ -1,7 +1,5 @@
 """Coin betting against the primal-dual gradient method, as the paper sets it and tuned."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from typing import Any, NamedTuple

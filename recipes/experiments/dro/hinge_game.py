@@ -1,7 +1,5 @@
 """Distributionally robust hinge-loss classification (Liu and Orabona, 2022, problem 26) on sparse rows."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

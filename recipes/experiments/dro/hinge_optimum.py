@@ -1,7 +1,5 @@
 """The optimum of a :class:`HingeGame`, from a convex solver that shares nothing with the methods under test."""
 
-from __future__ import annotations
-
 import clarabel
 import numpy as np
 import torch

@@ -1,7 +1,5 @@
 """A small WGAN with a gradient penalty (Gulrajani et al., 2017)."""
 
-from __future__ import annotations
-
 import copy
 import math
 from contextlib import nullcontext

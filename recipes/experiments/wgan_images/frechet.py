@@ -1,7 +1,5 @@
 """A Fréchet distance in the features of a classifier trained on the spot. It is not comparable with FID."""
 
-from __future__ import annotations
-
 import math
 
 import torch

@@ -1,7 +1,5 @@
 """The generators and critics of wgan_images. A generator maps N x ``latent_size`` Gaussian noise to [0, 1]."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """A pair that needs no step size and no constants."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 from typing_extensions import Unpack

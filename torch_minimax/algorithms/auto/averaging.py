@@ -1,7 +1,5 @@
 """Extragradient with averaging and restarts: Auto's steady method. The restart rules follow PDLP's."""
 
-from __future__ import annotations
-
 import math
 
 import torch

@@ -5,8 +5,6 @@ Give each entry a *reach* w, how far it is expected to move. With J the field's 
 The probes measure J·w in the 2-norm, as Bradley and Murray (2011) do.
 """
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

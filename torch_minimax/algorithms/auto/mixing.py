@@ -1,7 +1,5 @@
 """Extragradient with Anderson mixing: Auto's fast method, for as long as the game looks linear."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import torch

@@ -1,7 +1,5 @@
 """A game on one vector, with a step size for each entry."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import torch
