@@ -52,7 +52,7 @@ for _old, _new, _names in (
 ):
     MOVED |= {f"{_old}.{name}": [f"{_new}.{name}"] for name in _names.split()}
 #: A released name in one of those modules, and what it is called now.
-RENAMED = {"whole": "count", "non_negative": "number", "one_of": "choice", "autoattack": "AutoAttack"}
+RENAMED = {"non_negative": "number", "one_of": "choice", "autoattack": "AutoAttack"}
 RENAMED |= {"Judge": "Evaluator", "FrechetJudge": "FrechetDistance", "Pace": "TimeEstimate"}
 RENAMED |= dict.fromkeys(("Averaging", "Stateful", "Undoable"), "Player")
 _FORWARDING = {f"{__package__}.{name}" for old in MOVED for name in (old, old.rpartition(".")[0]) if name}

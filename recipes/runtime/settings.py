@@ -5,7 +5,7 @@ from typing import Any
 
 from omegaconf import DictConfig, ListConfig
 
-from torch_minimax.errors import positive
+from torch_minimax.errors import count, positive
 
 _FRACTION = re.compile(r"(-?\d*\.?\d+\.?) */ *(\d*\.?\d+\.?)")
 #: Keys whose values may look like fractions and are not.
@@ -23,3 +23,8 @@ def read_fractions(config: DictConfig | ListConfig) -> None:
             read_fractions(value)
         elif isinstance(value, str) and (parts := _FRACTION.fullmatch(value)):
             config[key] = float(parts[1]) / positive(f"the denominator of {key}={value}", float(parts[2]))
+
+
+def whole(key: str, value: Any, least: int = 1) -> int:
+    """``count``, under its released name and keywords."""
+    return count(key, value, least)

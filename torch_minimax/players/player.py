@@ -49,6 +49,7 @@ class Player(Grouped):
     #: It stands in for a stock optimizer: `.grad` is the gradient of a loss that it minimises, even as the dual,
     #: and counts even if `requires_grad` has been switched off since.
     minimizes_grad = False
+    average: Average = None
 
     def __init__(
         self,
