@@ -114,6 +114,16 @@ def test_masked_gradients_are_reported(shape):
     assert found.by_attack["square"] < found.by_attack["apgd"] - 0.05 and "masks its gradients" in str(found)
 
 
+@pytest.mark.parametrize("norm", ["linf", "l2"])
+def test_square_takes_inputs_of_any_size(norm):
+    shapes = [(1, height, width) for height in range(9, 26) for width in (12, 14, height)]
+    for shape in shapes + [(side * side,) for side in range(10, 25)]:
+        model, inputs, labels = linear(shape, size=3)
+        around = Neighbourhood(inputs, 0.01, norm, tm.Box(0, 1))
+        points = Ensemble(1, 2, 1).attack("square", model, around, labels)
+        assert (points - inputs).flatten(1).norm(math.inf if norm == "linf" else 2, dim=1).max() < 0.0101
+
+
 def test_a_random_model_asks_for_draws():
     model, inputs, labels = linear(classes=2)
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import count
 from typing import Any
 
 import torch
@@ -36,7 +37,7 @@ class Ensemble:
         # pyautoattack works in [0, 1].
         low = float(around.low.min())
         span = float(around.high.max()) - low
-        fold, unfold = _folding(around.clean.shape) if name == "square" else (_same, _same)
+        fold, unfold = _folding(around.clean.shape, around.norm) if name == "square" else (_same, _same)
 
         def model(unit: Tensor) -> Tensor:
             points = unfold(unit) if (low, span) == (0, 1) else low + span * unfold(unit)
@@ -118,14 +119,32 @@ def _four_or_more(logits: Tensor) -> Tensor:
     return logits if missing <= 0 else torch.cat([logits, *[logits.amin(dim=1, keepdim=True) - 1] * missing], dim=1)
 
 
-def _folding(shape: torch.Size) -> tuple[Classifier, Classifier]:
+def _folding(shape: torch.Size, norm: str) -> tuple[Classifier, Classifier]:
     """To images that Square can take, which are not tiny and not taller than wide, and back."""
     if len(shape) == 4 and min(shape[2:]) >= _SMALLEST_SIDE:
-        return (_same, _same) if shape[2] <= shape[3] else (lambda batch: batch.mT, lambda batch: batch.mT.contiguous())
-    # Its squares never reach the last row or column.
+        tall, (height, width) = shape[2] > shape[3], sorted(shape[2:])
+        margins = _margins(height, width, norm)
+        return (
+            lambda batch: pad(batch.mT if tall else batch, margins),
+            lambda images: (images[..., :height, :width].mT if tall else images[..., :height, :width]).contiguous(),
+        )
     size = math.prod(shape[1:])
     side = max(_SMALLEST_SIDE, math.isqrt(size - 1) + 1)
+    _, right, _, below = _margins(side + 1, side + 1, norm)  # its squares never reach the last row or column
     return (
-        lambda batch: pad(pad(batch.flatten(1), (0, side**2 - size)).view(-1, 1, side, side), (0, 1, 0, 1)),
+        lambda batch: pad(
+            pad(batch.flatten(1), (0, side**2 - size)).view(-1, 1, side, side), (0, right + 1, 0, below + 1)
+        ),
         lambda images: images[..., :side, :side].flatten(1)[:, :size].reshape(-1, *shape[1:]),
     )
+
+
+def _margins(height: int, width: int, norm: str) -> tuple[int, int, int, int]:
+    """The least padding with which the tiles of Square's L2 start stay inside the image."""
+
+    def fits(rows: int, length: int) -> bool:
+        return norm != "l2" or rows % 5 // 2 <= length % (rows // 5)
+
+    rows = next(rows for rows in count(height) if fits(rows, rows))
+    columns = next(columns for columns in count(max(width, rows)) if fits(rows, columns))
+    return 0, columns - width, 0, rows - height
