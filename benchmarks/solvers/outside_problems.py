@@ -83,11 +83,16 @@ def _pdlp(data: dict[str, Any]) -> tuple[int, float]:
     return log.iteration_count, time.process_time() - began
 
 
-def denoising(size: int = 256, weight: float = 0.1) -> Outside:
-    """Total-variation denoising of a photograph with noise of 0.1. The error is the relative duality gap."""
+def photograph() -> Tensor:
     from sklearn.datasets import load_sample_image
 
-    clean = torch.from_numpy(load_sample_image("china.jpg").mean(axis=2) / 255)[100 : 100 + size, 150 : 150 + size]
+    return torch.from_numpy(load_sample_image("china.jpg").mean(axis=2) / 255)[100:356, 150:406]
+
+
+def denoising(clean: Tensor | None = None, weight: float = 0.1) -> Outside:
+    """Total-variation denoising of a square image with noise of 0.1. The error is the relative duality gap."""
+    clean = photograph() if clean is None else clean
+    size = len(clean)
     noisy = clean + 0.1 * torch.randn(clean.shape, generator=torch.Generator().manual_seed(0), dtype=clean.dtype)
     start = noisy, noisy.new_zeros(2, size, size)
 

@@ -49,7 +49,7 @@ def test_badly_scaled_programs_agree_with_highs_and_see_only_feasible_points(see
 
 
 def test_denoising_closes_its_duality_gap():
-    assert cost(denoising(24), 2500)[0] < 2500
+    assert cost(denoising(torch.rand(4, 4).double().kron(torch.ones(6, 6))), 2500)[0] < 2500
 
 
 @pytest.mark.parametrize("seed", [0, 3, 13])
