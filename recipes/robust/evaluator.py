@@ -37,7 +37,7 @@ class Evaluator:
         first: dict[str, Any] = {"epsilon": self.epsilon, "norm": self.norm, "attacks": [self.attack]}
         first |= getattr(self.attack, "options", {})  # AutoAttack's are run and reported one by one
         rest = as_dict(config.eval.get("ensemble") or {"attacks": []})
-        self.options = rest | first | {"attacks": [*first["attacks"], *rest["attacks"]]}
+        self.options: dict[str, Any] = rest | first | {"attacks": [*first["attacks"], *rest["attacks"]]}
         if (first["epsilon"], first["norm"]) != (self.epsilon, self.norm):
             raise ValueError("eval.attack takes the run's epsilon and norm; for others, use experiment=evaluate")
         for key, options in (("eval.attack: ", first), ("eval.ensemble.", self.options)):
