@@ -18,7 +18,7 @@ WORKERS = {"two_ranks": Workers(2, "helpers.ranks:join"), "second_device": Worke
 
 
 def pytest_collection_finish():
-    gc.freeze()  # or every full collection, and every search for modules, walks thousands of collected tests
+    gc.freeze()  # or every full collection walks thousands of collected tests
 
 
 def pytest_generate_tests(metafunc):

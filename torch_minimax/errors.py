@@ -1,6 +1,7 @@
 """The library's exceptions, and the argument checks that constructors and recipes share."""
 
 import math
+import warnings
 from collections.abc import Collection
 from numbers import Integral
 from typing import Any, TypeVar
@@ -11,14 +12,19 @@ T = TypeVar("T")
 class NonFiniteError(FloatingPointError):
     """A gradient held NaN or infinity. The step was undone, so training can go on.
 
-    ``player`` is ``"primal"`` or ``"dual"``.
+    ``player`` is ``"primal"`` or ``"dual"``. ``damaged`` says that the parameters are not finite even so.
     """
 
-    def __init__(self, player: str, unrestored: Collection[str] = ()) -> None:
+    def __init__(self, player: str, unrestored: Collection[str] = (), damaged: bool = False) -> None:
         super().__init__(player)
-        self.player, self.unrestored = player, unrestored
+        self.player, self.unrestored, self.damaged = player, unrestored, damaged
 
     def __str__(self) -> str:
+        if self.damaged:
+            return (
+                f"the {self.player} player's gradient is not finite, and nor are the parameters, so training cannot go "
+                "on from them. They were so before the step, or a forward pass has written to them"
+            )
         message = (
             f"the {self.player} player's gradient is not finite, so the step was undone. "
             "Check the objective and the data, lower the step size, or check that the constants hold."
@@ -85,3 +91,9 @@ def choice(name: str, value: T, options: Collection[Any]) -> T:
     if value not in list(options):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
     return value
+
+
+def warn_of_unused(reason: str, **differs_from_default: Any) -> None:
+    """For arguments that are accepted, but that others leave without an effect."""
+    if unused := [name for name, given in differs_from_default.items() if given]:
+        warnings.warn(f"{' and '.join(unused)} {'have' if unused[1:] else 'has'} no effect {reason}", stacklevel=3)

@@ -82,7 +82,7 @@ def solve(
         x, y = _copy("x0", x0, trainable=True), _copy("y0", y0, trainable=True)
         given = {"constraint": constraint, "dual_constraint": dual_constraint}
         game = (method or Auto)(_listed(x), _listed(y), **{k: v for k, v in given.items() if v is not None})
-        game.distributed = False
+        game.distributed = game.serves_outside = False
         search = _Search(game, f, x, y, tol, max_evals)
         result = search.result
         try:

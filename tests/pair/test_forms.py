@@ -188,11 +188,24 @@ def leave_own_gradients(model):
 @each_rule()
 def test_dual_minimizes(row):
     model, game = played(row, 0, dual_minimizes=True, **with_adam(row))
-    game.step(model)  # which returns f, so the option has no bearing
+    game.step(lambda: (value := model(), -value))
     game.step(lambda: leave_own_gradients(model))
     leave_own_gradients(model)
-    game.step(None if game.simultaneous else model)
+    game.step(None if game.simultaneous else lambda: (value := model(), -value))
     torch.testing.assert_close(model.snapshot(), played(row, 3, **with_adam(row))[0].snapshot())
+
+
+@each_rule()
+def test_both_players_descend_a_loss_behind_a_gradient_reversal(row):
+    model, game = played(row, 0, dual_minimizes=True)
+
+    def loss():
+        x, y = model.point()
+        return model.problem.f(x, 2 * y.detach() - y)
+
+    play(game, loss, 3)
+    torch.testing.assert_close(model.snapshot(), played(row, 3)[0].snapshot())
+    assert not game.simultaneous or game.losses.primal == game.losses.dual
 
 
 def test_the_players_replace_two_stock_optimizers():

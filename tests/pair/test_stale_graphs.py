@@ -11,6 +11,7 @@ import torch_minimax as tm
 
 # The first two save no tensor, so autograd alone would not notice.
 OPERATIONS = {"flip": lambda t: t.flip(-1), "sum": lambda t: t + 1, "square": torch.square}
+knows_new_nodes = pytest.mark.skipif(torch.__version__ < "2.14", reason="needs node_creation_hook")
 
 
 @pytest.mark.filterwarnings("ignore:.*seems not to")
@@ -86,6 +87,7 @@ def test_augmenting_outside_the_closure(warm):
         game.step(lambda: model(flipped).sum())
 
 
+@knows_new_nodes
 def test_a_term_that_is_switched_on_late():
     (model, game), kept = played(TABLE[2], 0), []
 
@@ -97,8 +99,26 @@ def test_a_term_that_is_switched_on_late():
 
     for _ in range(9):
         step(False)
-    with pytest.raises(RuntimeError, match="dual player's parameters"):
+    with pytest.warns(UserWarning, match="dual player's parameters"):
         step(True)
+
+
+@knows_new_nodes
+def test_a_method_that_moves_before_its_only_pass():
+    model, game = played(next(row for row in TABLE if row.name == "ReflectedGDA"), 2)
+    early = model.x[0].flip(0)
+    with pytest.warns(UserWarning, match="into the closure"):
+        game.step(lambda: model() + early.sum())
+
+
+@pytest.mark.parametrize("when", [1, 10, 70])
+def test_a_tensor_from_the_step_before(when):
+    model, game = played(TABLE[0], 0)
+    for _ in range(when):
+        old = model.x[1] + 0
+        game.step(lambda: model() + old.sum())
+    with pytest.raises(RuntimeError, match="primal player's parameters"):
+        game.step(lambda: model() + old.sum())
 
 
 def test_a_pass_on_a_worker_thread_is_not_stale(recwarn):
@@ -107,7 +127,7 @@ def test_a_pass_on_a_worker_thread_is_not_stale(recwarn):
         with ThreadPoolExecutor(1) as pool:
             game.step(lambda: pool.submit(model).result())
     assert_same(model.snapshot(), played(TABLE[6], 3)[0].snapshot())
-    assert "another thread" in str(recwarn.pop().message) and not recwarn
+    assert not recwarn
 
 
 @pytest.mark.parametrize("returned", ["another loss", "a sum with it", "itself", "half of it"])

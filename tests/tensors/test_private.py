@@ -19,19 +19,19 @@ def test_no_other_file_names_one():
 def test_the_import_survives_a_rename():
     script = """
 import torch, torch.optim.optimizer as module
-del torch.autograd._get_sequence_nr, module._global_optimizer_pre_hooks, torch._foreach_copy_
+del module._global_optimizer_pre_hooks, torch._foreach_copy_
 import torch_minimax
 print("imported")
 """
     assert run_program(sys.executable, "-c", script) == "imported\n"
 
 
-def test_clocks():
-    x = torch.ones(2, requires_grad=True)
-    before, writes = private.graph_clock(), private.writes_to([x])
-    assert private.made_at((x + 1).grad_fn) == before < private.graph_clock()
-    x.detach().add_(1)
-    assert private.writes_to([x]) > writes
+def test_versions_and_members():
+    layer = torch.nn.BatchNorm1d(2)
+    writes = private.writes_to([layer.weight])
+    layer.weight.detach().add_(1)
+    assert private.writes_to([layer.weight]) > writes
+    assert [len(private.members(layer, kind)) for kind in ("parameters", "buffers", "modules")] == [2, 3, 0]
 
 
 def test_the_compiler_setting_exists_and_is_put_back():

@@ -21,14 +21,19 @@ class Lookahead(Wrapper):
     Reference: Chavdarova, Pagliardini, Stich, Fleuret and Jaggi (2021).
     """
 
+    #: Each of several nested ones has its own slow point.
+    _slow = "slow"
+
     def __init__(self, inner: Pair, k: int = 5, alpha: float = 0.5) -> None:
         super().__init__(inner)
         self.k, self.alpha = count("k", k), number("alpha", alpha, high=1, above=True)
+        while isinstance(inner, Wrapper):
+            self._slow, inner = f"{self._slow}_outer", inner.inner
 
     def _step(self, oracle: Oracle) -> None:
         # A PerturbationPlayer's tensors last for one batch, so it has no slow point.
         players = [player for player in self.players if not player.local]
-        slow_points = [player.buffer("slow", wide=True) for player in players]
+        slow_points = [player.buffer(self._slow, wide=True) for player in players]
         super()._step(oracle)
         if (self.steps + 1) % self.k == 0:
             for player, slow in zip(players, slow_points):

@@ -14,8 +14,8 @@ from ..errors import UnsupportedError, count, positive
 from ..flat import Regularized
 from ..flat.game import PairGame, Point, length
 from ..flat.pair import State
-from ..pair import Closure, Oracle, Pair
-from ..pair.graphs import GraphWatch
+from ..pair import Closure, Pair
+from ..pair.oracle import Observer
 from ..tensors.precision import autocast_switched
 from ..tensors.ranks import mean_over_ranks
 
@@ -37,12 +37,9 @@ def inspecting(pair: Pair, closure: Closure) -> Iterator[PairGame]:
         player.collect()
     params = [*pair.primal.params, *pair.dual.params]
     values, grads = [param.detach().clone() for param in params], [param.grad for param in params]
-    evals, clipping, dense = pair.grad_evals, (pair.max_grad_norm, pair.max_grad_value), pair.dense
+    evals, dense, pair.dense = pair.grad_evals, pair.dense, True
     pair.clear_grads()
-    pair.clip_gradients()
-    pair.dense, graphs, pair.graphs = True, pair.graphs, GraphWatch()
-    pair.graphs.open(pair.players)
-    oracle = Oracle(pair, (closure,), None)
+    oracle = Observer(pair, (closure,), None)
     with torch.no_grad(), autocast_switched(oracle.autocasting, False):
         snapshots = [player.module_buffers.snapshot() for player in pair.players]
         try:
@@ -52,8 +49,7 @@ def inspecting(pair: Pair, closure: Closure) -> Iterator[PairGame]:
                 param.copy_(value).grad = grad
             for snapshot in snapshots:
                 snapshot.put_back()
-            pair.primal.memory["grad_evals"], pair.dense, pair.graphs = evals, dense, graphs
-            pair.clip_gradients(*clipping)
+            pair.primal.memory["grad_evals"], pair.dense = evals, dense
 
 
 def gradient_mapping_norm(game: Pair, closure: Closure, step: float = 1.0) -> float:

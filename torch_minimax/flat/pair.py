@@ -31,6 +31,7 @@ class FlatPair(Pair):
 
     refuses = frozenset({"base", "entropy", "clipping", "scheduler", "sharding"})
     dense = True
+    keeps_initialisation = False
     moduli = UNKNOWN
     #: It has a :meth:`retreat`.
     retreats = False

@@ -12,10 +12,10 @@ from ..players.layout import is_probe, lay_out_state
 from ..tensors.precision import autocast_switched
 from ..tensors.private import mark_stepped
 from ..tensors.screening import update_scale
+from .backward import Closure
 from .core import TwoPlayers
-from .frameworks import adapt_accelerate, adapt_fabric
 from .oracle import AwaitingGradients, NothingToStepOn, Oracle, ZeroOracle
-from .passes import Closure
+from .outside import rescale
 
 #: A closure, or one for each micro-batch.
 Closures = Closure | Sequence[Closure] | None
@@ -33,10 +33,13 @@ class Pair(TwoPlayers):
             defaults to ``base``, except on a simplex; pass ``dual_base=None`` for plain dual steps.
         average, dual_average: ``"uniform"`` or an EMA decay, for :meth:`averaged`. ``dual_average``
             defaults to ``average``.
-        dual_minimizes: the dual's ``.grad`` is the gradient of a loss that it minimises, not of f.
+        dual_minimizes: the dual descends, as a stock optimizer would: its ``.grad``, or a loss that a closure
+            returns alone, is one that it minimises.
         check_finite: raise :class:`NonFiniteError` and undo the step on a NaN or infinite gradient.
             False saves the check, its device sync and, in alternating methods, a copy of one player.
-        max_grad_norm, max_grad_value: clip each player's gradient, in every pass.
+        max_grad_norm, max_grad_value: clip each player's gradient, in every pass. A dual's multipliers and group
+            weights, known by their non-negative set or simplex, are spared.
+        dual_max_grad_norm, dual_max_grad_value: the dual's own limits, or None for no clipping.
         distributed: average gradients over the default process group if there is one (True), over a
             given group, or not at all (False, for a game that is private to a rank).
     """
@@ -47,13 +50,6 @@ class Pair(TwoPlayers):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         cls.steps_alone = cls.solo = vars(cls).get("solo", cls.steps_alone)  # the second is its released name
-        adapt_fabric(cls)
-
-    @property
-    def _is_accelerate_prepared(self) -> bool:
-        """Accelerate asks this just before it wraps an optimizer."""
-        adapt_accelerate()
-        return False
 
     def _step(self, oracle: Oracle) -> None:
         """One iteration. Take all gradients before changing state, and ``save()`` before a look-ahead."""
@@ -90,7 +86,8 @@ class Pair(TwoPlayers):
             ways = "or extrapolate() first" if self.extrapolates else "or one for each player"
             raise TypeError(
                 f"{self.name}.step needs a closure that returns the objective, {ways}. "
-                "A GradScaler passes none on: give it to step as scaler=, or use MinimaxModule under Lightning"
+                "A trainer that calls backward and then step() suits GDA, OptimisticGDA and CoinBetting; see also "
+                "MinimaxModule for Lightning and MinimaxTrainer for Hugging Face. Give a GradScaler to step as scaler="
             )
         return self._run(Oracle(self, closures, scaler))
 
@@ -160,8 +157,12 @@ class Pair(TwoPlayers):
                 self._abandon()
                 overflowed = oracle.scaler is not None and isinstance(error, NonFiniteError)
                 if not (overflowed or isinstance(error, NothingToStepOn)):
+                    if isinstance(error, NonFiniteError):
+                        error.damaged = any(player.holds_non_finite() for player in self.players)
                     if oracle.closures:
                         self.clear_grads()
+                    else:
+                        self.spent.watch(*self.players)
                     raise
                 self.skipped = True
             else:
@@ -173,12 +174,23 @@ class Pair(TwoPlayers):
         if self.skipped and not overflowed:
             warnings.warn("a closure returned None and left no gradient, so its step is skipped", stacklevel=4)
         elif oracle.scaler is not None:
-            update_scale(oracle.scaler, overflowed, self.main_device)
+            self._update_scale(oracle, overflowed)
+        if not oracle.closures:
+            self.spent.watch(*self.players)
         return oracle.value
+
+    def _update_scale(self, oracle: Oracle, overflowed: bool) -> None:
+        scaler, others = oracle.scaler, oracle.outside_gradients()
+        earlier = scaler.scale(torch.ones((), device=self.main_device)) if others else None
+        update_scale(scaler, overflowed, self.main_device)
+        if earlier is not None:
+            rescale(others, scaler, earlier)
 
     def _begin(self, oracle: Oracle, moving: Sequence[Player]) -> None:
         self.support.vet_step(self, bool(oracle.closures))
         if oracle.group is not None:
+            for player in self.players:
+                player.refresh()
             self.replicas.align(self.players, oracle.group, oracle.device)
         for player in self.players:
             player.toggled = isinstance(oracle.closures, dict) or (player.minimizes_grad and not oracle.closures)
@@ -188,7 +200,6 @@ class Pair(TwoPlayers):
                 Player.begin(player)  # its modules run, but not its rule
             if oracle.scaler is not None and player in moving:
                 player.save_base()
-        self.graphs.open(self.players)
 
     def _finish(self, oracle: Oracle, moving: Sequence[Player]) -> None:
         for player in self.players:
@@ -196,7 +207,6 @@ class Pair(TwoPlayers):
                 player.finish()
             else:
                 player.sit_out()
-        self.graphs.close(moving)
         self.losses = self.losses._replace(**oracle.losses)
 
     def _abandon(self) -> None:

@@ -4,11 +4,12 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from types import EllipsisType
 from typing import Any, ClassVar, NamedTuple, TypedDict
 
 import torch
 from torch import Tensor, nn
-from typing_extensions import Self, Unpack
+from typing_extensions import Unpack
 
 from ..constraints import Constraint
 from ..errors import UnsupportedError, choice, positive
@@ -16,11 +17,12 @@ from ..players import Player
 from ..players.advice import Inherited
 from ..players.averaging import Average
 from ..players.base_optimizer import Factory
-from ..players.checkpoint import Checkpointed
 from ..players.groups import Params
 from ..tensors.private import mark_stepped
+from .frameworks import Wrappable
 from .graphs import GraphWatch
 from .replicas import Replicas
+from .spent import SpentGradients
 from .support import Support
 
 PlayerFactory = Callable[..., Player]
@@ -39,6 +41,8 @@ class Options(TypedDict, total=False):
     check_finite: bool
     max_grad_norm: float | None
     max_grad_value: float | None
+    dual_max_grad_norm: float | None
+    dual_max_grad_value: float | None
     distributed: Any
 
 
@@ -49,7 +53,7 @@ class Losses(NamedTuple):
     dual: Tensor | None = None
 
 
-class TwoPlayers(Checkpointed):
+class TwoPlayers(Wrappable):
     """All of a :class:`Pair` but its step: the players, the settings, and torch.optim's interface to them."""
 
     #: Features that make no sense for the method; see `support.py`.
@@ -67,6 +71,13 @@ class TwoPlayers(Checkpointed):
     dual_rule: PlayerFactory = Player
     max_grad_norm: float | None
     max_grad_value: float | None
+    #: The dual's own limits; ``...`` takes the primal's.
+    dual_max_grad_norm: float | EllipsisType | None = ...
+    dual_max_grad_value: float | EllipsisType | None = ...
+    #: Tensors outside both players get the gradients of the losses, as from ``backward``.
+    serves_outside = True
+    #: The method's copies of the point are the players', so a parameter's initialisation can be written to them.
+    keeps_initialisation = True
 
     def __init__(
         self, primal: Params, dual: Params, lr: float, dual_lr: float | None = None, **options: Unpack[Options]
@@ -76,6 +87,11 @@ class TwoPlayers(Checkpointed):
         self.support = Support(self.name, self.refuses)
         self.check_finite, self.distributed = options.get("check_finite", True), options.get("distributed", True)
         self.clip_gradients(options.get("max_grad_norm"), options.get("max_grad_value"))
+        for name, limit in options.items():
+            if name.startswith("dual_max_grad"):
+                if limit is not None:
+                    self.support.require("clipping")
+                setattr(self, name, None if limit is None else positive(name, limit))
         base, average = options.get("base"), options.get("average")
         dual_base = options.get("dual_base", None if base is None else Inherited(base))
         if base is not None or dual_base is not None:
@@ -113,8 +129,7 @@ class TwoPlayers(Checkpointed):
         if "betas" in self.defaults:  # OneCycleLR then expects them in every group, used or not
             for options in (dual.defaults, *dual.param_groups):
                 options.setdefault("betas", self.defaults["betas"])
-        #: Assign an empty dict before a step to receive the norm of each player's first gradient, by role.
-        self.grad_norms: dict[str, Tensor] | None = None
+        self.grad_norms = None
         #: Whether the last step was skipped, because a scaled gradient overflowed or a closure returned None.
         self.skipped = False
         # Optimizer.__init__ would build groups of its own; unpickling sets up the hooks and nothing else.
@@ -131,12 +146,17 @@ class TwoPlayers(Checkpointed):
         self.paused: Any = None
         self._tracked: list[nn.Module] = []
         self.graphs, self.replicas = GraphWatch(), Replicas()
+        self.spent = SpentGradients()
         super().__setstate__(state)
 
     @property
-    def _unwrapped(self) -> Self:
-        """Lightning presents an optimizer through a subclass that forwards reads, but keeps writes to itself."""
-        return self.optimizer if hasattr(type(self), "optimizer") else self  # type: ignore[attr-defined]
+    def grad_norms(self) -> dict[str, Tensor] | None:
+        """Assign an empty dict, and each step puts in it the norm of each player's first gradient, before clipping."""
+        return vars(self._unwrapped)["grad_norms"]
+
+    @grad_norms.setter
+    def grad_norms(self, norms: dict[str, Tensor] | None) -> None:
+        vars(self._unwrapped)["grad_norms"] = norms
 
     def track_buffers(self, module: nn.Module) -> None:
         """Look after the buffers of ``module``, as for a player given as a module. It may hold both players."""
@@ -169,7 +189,7 @@ class TwoPlayers(Checkpointed):
         return found
 
     def clip_gradients(self, max_norm: float | None = None, max_value: float | None = None) -> None:
-        """Set ``max_grad_norm`` and ``max_grad_value``."""
+        """Set ``max_grad_norm`` and ``max_grad_value``. Limits of the dual's own stay."""
         if max_norm is not None or max_value is not None:
             self.support.require("clipping")
         pair = self._unwrapped
@@ -205,11 +225,6 @@ class TwoPlayers(Checkpointed):
     @param_groups.setter
     def param_groups(self, groups: list[dict[str, Any]]) -> None:
         raise UnsupportedError("a pair's param_groups belong to its players: change them in place or add_param_group")
-
-    @property
-    def state(self) -> dict[Tensor, Any]:  # type: ignore[override]
-        """The players' own per-parameter state dicts."""
-        return {**self.primal.state, **self.dual.state}
 
     @property
     def grad_evals(self) -> int:

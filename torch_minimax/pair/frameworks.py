@@ -1,8 +1,8 @@
-"""Stepping a pair through the optimizer wrappers of Lightning Fabric and Hugging Face Accelerate.
+"""All that a pair does to fit the optimizer wrappers of Lightning, Fabric and Hugging Face Accelerate.
 
-Both were written for one gradient a step. Their ``step`` takes no keywords, hands a closure to a GradScaler that
-rejects it, and, in Accelerate's accumulation, drops it. Neither has a hook for an optimizer that needs more, so
-their ``step`` is replaced, for pairs only. Nothing here imports either package.
+The last two were written for one gradient a step. Their ``step`` takes no keywords, hands a closure to a GradScaler
+that rejects it, and, in Accelerate's accumulation, drops it. Neither has a hook for an optimizer that needs more, so
+their ``step`` is replaced, for pairs only. Nothing here imports any of them.
 """
 
 import sys
@@ -11,10 +11,30 @@ from functools import partial, wraps
 from typing import Any
 
 import torch
+from typing_extensions import Self
 
 from ..errors import UnsupportedError
-from .core import TwoPlayers
-from .passes import Closure, watching_backward
+from ..players.checkpoint import Checkpointed
+from .backward import Closure, watching_backward
+
+
+class Wrappable(Checkpointed):
+    """An optimizer that notices when a framework wraps it."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        adapt_fabric(cls)
+
+    @property
+    def _is_accelerate_prepared(self) -> bool:
+        """Accelerate asks this just before it wraps an optimizer."""
+        adapt_accelerate()
+        return False
+
+    @property
+    def _unwrapped(self) -> Self:
+        """Lightning presents an optimizer through a subclass that forwards reads, but keeps writes to itself."""
+        return self.optimizer if hasattr(type(self), "optimizer") else self  # type: ignore[attr-defined]
 
 
 def _around_each(function: Callable[[Closure], Any], closures: Any) -> Any:
@@ -65,7 +85,7 @@ def adapt_accelerate() -> None:
 
     @wraps(stock)
     def step(wrapper: Any, *args: Any, **kwargs: Any) -> Any:
-        return (_accelerate_step if isinstance(wrapper.optimizer, TwoPlayers) else stock)(wrapper, *args, **kwargs)
+        return (_accelerate_step if isinstance(wrapper.optimizer, Wrappable) else stock)(wrapper, *args, **kwargs)
 
     step.knows_pairs = True  # type: ignore[attr-defined]
     module.AcceleratedOptimizer.step = step
@@ -90,14 +110,14 @@ def _accelerate_step(wrapper: Any, closure: Any = None, *, primal: Any = None, d
     return value
 
 
-def _call_and_watch(pair: TwoPlayers, closure: Closure) -> tuple[Any, bool]:
+def _call_and_watch(pair: Any, closure: Closure) -> tuple[Any, bool]:
     params = [param for group in pair.param_groups for param in group["params"]]
     with torch.enable_grad(), watching_backward(params) as writes:
         output = closure()
     return output, bool(writes)
 
 
-def _accumulate(pair: TwoPlayers, closure: Any) -> Any:
+def _accumulate(pair: Any, closure: Any) -> Any:
     """A batch that takes no step. Its closure cannot wait for one: by then a lambda's variables have changed."""
     advice = "Or set gradient_accumulation_steps=1 and give step a list of closures, one for each micro-batch"
     if not (pair.simultaneous and callable(closure)):
@@ -112,7 +132,7 @@ def _accumulate(pair: TwoPlayers, closure: Any) -> Any:
     return output.detach() if isinstance(output, torch.Tensor) else output
 
 
-def _without_backward(pair: TwoPlayers, closure: Closure) -> Any:
+def _without_backward(pair: Any, closure: Closure) -> Any:
     output, called_backward = _call_and_watch(pair, closure)
     if called_backward:
         raise UnsupportedError(

@@ -1,148 +1,150 @@
-"""Reading a loss's graph for mistakes that autograd lets through.
+"""What a loss's graph reads: which players, which other tensors, and whether any has moved since.
 
-The main one is a forward pass made before its inputs moved. Autograd notices only if the pass saved a moved tensor.
-After a flip, a sum or a mask it differentiates the old values without a word.
+Autograd notices a forward pass made before its inputs moved only if the pass saved a moved tensor. After a flip, a sum
+or a mask it differentiates the old values without a word. So each node that reads a player's tensor is stamped with
+that tensor's version, and a later pass that meets the node again compares.
 """
 
 from __future__ import annotations
 
-import threading
+import warnings
 from collections.abc import Iterator, Sequence
-from functools import cache
-from typing import Any
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
 from ..players import Player
-from ..tensors.private import backward_clock, confirm_retainable, graph_clock, is_spent, made_at, writes_to
+from ..tensors.private import confirm_retainable, is_spent, version
+
+INTO_THE_CLOSURE = (
+    "Move that computation (a forward pass, a flip, a softmax) into the closure. "
+    "If old values are what you mean, .detach() them"
+)
+_MADE_BY = "torch_minimax.call"
+_creation_hook = getattr(torch.autograd.graph, "node_creation_hook", None)  # older torch has none
 
 
 class StaleGraphError(RuntimeError):
-    """``node`` is the one that seems to have read a parameter before it moved, if that is known."""
-
-    def __init__(self, message: str, node: Any = None) -> None:
-        super().__init__(message)
-        self.node = node
-
-    def __reduce__(self) -> Any:
-        return RuntimeError, self.args
+    """A loss was computed from a tensor that has moved since."""
 
     @classmethod
-    def of(cls, player: Player, node: Any = None) -> StaleGraphError:
-        what = "the perturbed inputs from visit()" if player.local else f"the {player.role} player's parameters"
+    def of(cls, player: Player) -> StaleGraphError:
         return cls(
-            f"the loss uses a tensor that was computed from {what} before they moved, so it holds old values. "
-            "Move that computation (a forward pass, a flip, a softmax) into the closure. "
-            "If old values are what you mean, .detach() them",
-            node,
+            f"the loss uses a tensor that was computed from {_tensors_of(player)} before they moved, "
+            f"so it holds old values. {INTO_THE_CLOSURE}"
         )
+
+
+def _tensors_of(player: Player) -> str:
+    return "the perturbed inputs from visit()" if player.local else f"the {player.role} player's parameters"
 
 
 def nodes_under(roots: Sequence[Any]) -> Iterator[Any]:
     """These autograd nodes and all that they depend on, but for the leaves'."""
-    stack = [root for root in roots if root is not None]
-    seen = set(stack)
-    while stack:
-        yield (node := stack.pop())
+    return iter(_walk(roots)[0])
+
+
+def _walk(roots: Sequence[Any]) -> tuple[list[Any], list[tuple[Any, Tensor]]]:
+    """The nodes, and each pair of a node and a leaf that it reads. A node with a ``variable`` stands for that leaf."""
+    nodes, readers = [root for root in roots if root is not None], []
+    seen = {None, *nodes}
+    for node in nodes:
         for child, _ in node.next_functions:
-            if child is not None and child not in seen and not hasattr(child, "variable"):
+            if hasattr(child, "variable"):
+                readers.append((node, child.variable))
+                if not child.next_functions:
+                    continue
+            if child not in seen:
                 seen.add(child)
-                stack.append(child)
+                nodes.append(child)
+    return nodes, readers
 
 
-def awaits_backward(node: Any) -> bool:
-    """Whether a loss, or a term of a sum of losses, has a graph of which no backward pass has freed anything."""
-    terms, unspent = [node], False
-    while terms and not unspent:
-        if (term := terms.pop()) is not None and term.name().startswith("AddBackward"):
-            terms += [child for child, _ in term.next_functions]
-            continue
-        for spent in map(is_spent, nodes_under([term])):
-            unspent = unspent if spent is None else not spent
-            if spent:
-                break
-    return unspent
+def reads(loss: Tensor, player: Player) -> bool:
+    return any(id(leaf) in player.roster.ids for _, leaf in _walk([loss.grad_fn])[1])
+
+
+def awaits_backward(node: Any, players: Sequence[Player] = ()) -> bool:
+    """Whether a loss reaches a player along a path that holds saved tensors, none of which a backward pass freed."""
+    paths = [(node, False)]
+    seen = set(paths)
+    for end, holds in paths:
+        if hasattr(end, "variable"):
+            if holds and (not players or any(id(end.variable) in player.roster.ids for player in players)):
+                return True
+        elif end is not None and not (spent := is_spent(end)):
+            steps = {(child, holds or spent is not None) for child, _ in end.next_functions} - seen
+            seen |= steps
+            paths += steps
+    return False
+
+
+class Reach(NamedTuple):
+    """What some losses depend on."""
+
+    #: Each node that reads a leaf, and that leaf.
+    readers: list[tuple[Any, Tensor]]
+    #: The leaves that belong to neither player.
+    outside: list[Tensor]
+    #: Torch lets the graph be differentiated twice.
+    retainable: bool
 
 
 class GraphWatch:
-    """Walks a loss's graph for nodes that are older than the last move of a parameter that they read.
-
-    A walk costs a few microseconds a node, so it is made where it can find something new: for a graph of an
-    unfamiliar size, in the first steps, now and then, and always once a model is compiled.
-    """
+    """Reads each loss's graph, for a fraction of a microsecond an edge."""
 
     def __init__(self) -> None:
         #: A graph had a node written in Python, which may hand out the same memory in every pass.
         self.reuses_memory = False
         #: The positional closure returned two losses, or has not been called yet.
         self.two_losses = True
-        #: The closure builds its graph on other threads, whose clocks cannot be read.
-        self.blind = False
-        #: The last graph that was inspected had not been seen lately.
-        self.unfamiliar = True
-        self._steps, self._thread = 0, 0
-        self._moved_at: dict[Player, int] = {}
-        self._writes: dict[Player, int] = {}
-        self._findings: dict[Any, bool] = {}
-        self._opened_at = self._closed_at = -1
+        #: Tensors outside both players have been given gradients.
+        self.has_outside = False
+        self._call: object = None
 
     def __reduce__(self) -> Any:
-        return GraphWatch, ()  # its clock readings mean nothing to a copy
+        return GraphWatch, ()
 
-    def open(self, players: Sequence[Player]) -> None:
-        if self._thread != threading.get_ident():  # each thread has its own clock
-            self._thread, self._moved_at = threading.get_ident(), {}
-        self._opened_at = graph_clock()
-        if self._steps < 4 or self._steps % 64 == 0:
-            self._findings.clear()
-        self._writes = {player: writes_to(player.params) for player in players}
+    def marking(self, wanted: bool) -> AbstractContextManager[Any]:
+        """For a closure's call. If ``wanted``, and if torch can, mark the nodes that it makes."""
+        if not wanted or _creation_hook is None:
+            self._call = None
+            return nullcontext()
+        call = self._call = object()
+        return _creation_hook(lambda node: node.metadata.__setitem__(_MADE_BY, call))
 
-    def note_moves(self) -> None:
-        """Call it before each pass."""
-        for player, before in self._writes.items():
-            if (writes := writes_to(player.params)) != before:
-                self._writes[player], self._moved_at[player] = writes, graph_clock()
-
-    def close(self, moved: Sequence[Player]) -> None:
-        self._steps, self._closed_at, self._writes = self._steps + 1, graph_clock(), {}
-        self._moved_at.update(dict.fromkeys(moved, self._closed_at))
-
-    def suspect(self) -> Player | None:
-        """A player that has moved in this step, if a graph was built before it."""
-        if self._opened_at == self._closed_at:
-            return None
-        return next((player for player, time in self._moved_at.items() if time >= self._opened_at), None)
-
-    def inspect(self, losses: Sequence[Tensor], later: Sequence[Player] = ()) -> bool:
-        """Raise if a loss is stale. Returns whether ``later`` players may need a part of its graph that came before."""
-        # A loop makes the same graphs again and again, and the numbers of their nodes tell them apart.
-        shape = self._opened_at - self._closed_at, graph_clock() - self._opened_at, len(later), self.suspect()
-        self.unfamiliar = shape not in self._findings
-        if self.unfamiliar or self.reuses_memory:
-            self._findings[shape] = self._walk(losses, later)
-        return self._findings[shape]
-
-    def _walk(self, losses: Sequence[Tensor], later: Sequence[Player]) -> bool:
-        latest = max([self._opened_at, *self._moved_at.values()])
-        old_readers: list[tuple[int, Tensor, Any]] = []
-        for node in nodes_under([loss.grad_fn for loss in losses]):
+    def inspect(self, losses: Sequence[Tensor], players: Sequence[Player]) -> Reach:
+        """Raise if a loss is stale."""
+        nodes, readers = _walk([loss.grad_fn for loss in losses])
+        outside: dict[int, Tensor] = {}
+        primal, dual, retainable = players[0].roster.ids, players[1].roster.ids, True
+        for node in nodes:
             if isinstance(node, BackwardCFunction):
                 self.reuses_memory = True
-                confirm_retainable(node)
-            if (made := made_at(node)) < latest:
-                old_readers += [
-                    (made, leaf.variable, node) for leaf, _ in node.next_functions if hasattr(leaf, "variable")
-                ]
+                retainable &= confirm_retainable(node)
+        for node, leaf in readers:
+            if (key := id(leaf)) not in primal and key not in dual:
+                outside[key] = leaf
+            elif node.metadata.setdefault(key, now := version(leaf)) != now and not hasattr(node, "variable"):
+                raise StaleGraphError.of(players[key in dual])
+        return Reach(readers, list(outside.values()), retainable)
 
-        def read_before(player: Player, time: int) -> list[tuple[int, Tensor, Any]]:
-            params = set(player.params if old_readers else ())
-            return [(made, leaf, node) for made, leaf, node in old_readers if made < time and leaf in params]
+    def read_earlier(self, reach: Reach, ids: set[int]) -> bool:
+        """Whether a node that the last call may not have made reads one of the tensors with these ids."""
+        call = self._call
+        return any(
+            id(leaf) in ids and not (call and node.metadata.get(_MADE_BY) is call) for node, leaf in reach.readers
+        )
 
-        # A gradient penalty's nodes are made by the device's own thread, so their numbers say nothing of their age.
-        foreign_below = cache(backward_clock)
-        for player, time in () if self.blind else self._moved_at.items():
-            for made, leaf, node in read_before(player, time):
-                if made >= foreign_below(leaf.device):
-                    raise StaleGraphError.of(player, node)
-        return any(read_before(player, self._opened_at) for player in later)
+    def warn_if_made_before(self, reach: Reach, moved: Sequence[Player]) -> None:
+        """For a first pass that comes after a move, and so finds no stamps. Another thread's nodes have no mark."""
+        for player in moved:
+            if self._call and self.read_earlier(reach, player.roster.ids):
+                warnings.warn(
+                    f"the loss uses a tensor that was computed from {_tensors_of(player)} outside the closure, or on "
+                    f"another thread. If that was before the step, they have moved since. {INTO_THE_CLOSURE}",
+                    stacklevel=2,
+                )

@@ -10,10 +10,14 @@ from ..errors import NonFiniteError, UndefinedError, UnsupportedError
 from ..players import Player
 from ..players.module_buffers import Snapshot
 from ..tensors.precision import autocasting
+from ..tensors.private import writes_to
 from ..tensors.ranks import mean_gradient, mean_over_ranks, process_group
-from ..tensors.screening import all_finite, clipped, gradient_norm
+from ..tensors.screening import all_finite, gradient_norm
 from ..tensors.vector import Gradient, Vector
+from .clipping import clip
 from .core import TwoPlayers
+from .first_use import FirstUse, warn_of_lost_writes
+from .outside import added
 from .passes import Closure, Pass, Passes
 
 
@@ -35,6 +39,9 @@ class Oracle:
         closures: the game's closure for each micro-batch, or those of each player. With none, ``.grad`` is read.
     """
 
+    #: It only measures: there is no clipping, and nothing is recorded or given to other tensors.
+    observes = False
+
     def __init__(
         self, pair: TwoPlayers, closures: Sequence[Closure] | Mapping[Player, Sequence[Closure]], scaler: Any
     ) -> None:
@@ -50,6 +57,10 @@ class Oracle:
         #: The step stopped after its look-ahead and is now going on.
         self.resumed = False
         self._trained_buffers: set[Player | None] = set()
+        self._called: set[Player | None] = set()
+        self._writes: list[int] = []
+        self._served: set[Player] = set()
+        self._measured: set[Player] = set()
         self._borrowed: list[weakref.ref[Gradient]] = []
         self._buffers_before: list[Snapshot] = []
         self.use(closures, scaler)
@@ -63,6 +74,7 @@ class Oracle:
         #: The device types under autocast, which is meant for the closures and not for the method's own arithmetic.
         self.autocasting = autocasting()
         self._passes = Passes(self.pair, scaler, self.group, one_pass, self.autocasting)
+        self._passes.both_minimize &= not self.observes
 
     def primal(self) -> Gradient:
         return self._evaluate((self.pair.primal,))[0]
@@ -103,22 +115,64 @@ class Oracle:
     def _from_closures(
         self, closures: Sequence[Closure], players: Sequence[Player], owner: Player | None, later: Sequence[Player]
     ) -> list[Gradient]:
-        primal, dual = self.pair.players
+        pair, passes = self.pair, self._passes
+        primal, dual = pair.players
+        at_iterate = not (primal.looking_ahead or dual.looking_ahead)
+        first = not (self.resumed or owner in self._called)
         # A method that never evaluates its iterate must still train BatchNorm, so a closure's first pass is real.
-        real = not (primal.looking_ahead or dual.looking_ahead) or not (self.resumed or owner in self._trained_buffers)
+        real = at_iterate or not (self.resumed or owner in self._trained_buffers)
+        passes.moved = self._moved(owner) if first and not self.observes else ()
+        self._called.add(owner)
         if real and not (len(players) == 1 and players[0].local):
             self._trained_buffers.add(owner)
         elif not self._buffers_before:
             self._buffers_before = self._snapshots()
-        self.pair.graphs.note_moves()
+        if pair.serves_outside and not self.observes:
+            passes.serving = [
+                p for p in players if not p.local and (at_iterate or not (self.resumed or p in self._served))
+            ]
+            self._served.update(players)
+        first_use = writes = None
+        if first and not (self.observes or pair.sharded):
+            if primal.roster.fresh or dual.roster.fresh:
+                first_use = FirstUse(pair, pair.check_finite or self.scaler is not None)
+            elif not at_iterate:
+                writes = self._writes_at_look_ahead()
         try:
-            found = self._mean_of_passes(closures, players, owner is not None, later)
-        finally:
-            self._restore_buffers()
-        if found.values and (real or self.value is None):
-            values = found.values if self.group is None else mean_over_ranks(found.values, self.group, self.device)
-            self._record(values, players, owner, real)
-        return self._screened(found, players)
+            try:
+                found = self._mean_of_passes(closures, players, owner is not None, later)
+            finally:
+                self._restore_buffers()
+            if found.values and (real or self.value is None):
+                values = found.values if self.group is None else mean_over_ranks(found.values, self.group, self.device)
+                self._record(values, players, owner, real)
+            gradients = self._screened(found, players)
+        except BaseException:
+            if first_use is not None:
+                first_use.take_back_if_not_finite()
+            raise
+        if first_use is not None:
+            first_use.keep()
+        elif writes is not None and writes != self._writes_at_look_ahead():
+            warn_of_lost_writes(pair.name)
+        if passes.outside is not None:
+            passes.outside.deliver(found.parts)
+        return gradients
+
+    def _moved(self, owner: Player | None) -> list[Player]:
+        """Since the step began or, for the second player's closure, since the first one's call."""
+        players = self.pair.players
+        if self._called:
+            return [player for player, writes in zip(players, self._writes) if writes_to(player.params) != writes]
+        self._writes = [] if owner is None else [writes_to(player.params) for player in players]
+        return [player for player in players if player.looking_ahead]
+
+    def _writes_at_look_ahead(self) -> int:
+        return sum(writes_to(player.params) for player in self.pair.players if player.looking_ahead)
+
+    def outside_gradients(self) -> list[Tensor]:
+        """The ``.grad`` of each tensor outside both players that this step has served."""
+        return [] if self._passes.outside is None else self._passes.outside.scaled_gradients()
 
     def _snapshots(self) -> list[Snapshot]:
         return [player.module_buffers.before_pass() for player in self.pair.players if player.module_buffers.slots]
@@ -146,7 +200,7 @@ class Oracle:
         if count == 1:
             return total
         gradients = [gradient.with_used(gradient.used().times(1 / count)) for gradient in total.gradients]
-        return Pass([value / count for value in total.values], gradients, False, total.averaged)
+        return Pass([value / count for value in total.values], gradients, False, total.averaged, count)
 
     def _secure_borrowed(self) -> None:
         """Copy those gradients that someone still holds and that the next pass may overwrite."""
@@ -162,7 +216,9 @@ class Oracle:
         elif real:
             for player in self.pair.players:
                 if player in players or player.role not in self.losses:
-                    self.losses[player.role] = values[0] if player.sign < 0 else (values[1:] or [-values[0]])[0]
+                    self.losses[player.role] = values[-1] if player.sign > 0 else values[0]
+                    if player.sign > 0 and len(values) == 1 and not self._passes.both_minimize:
+                        self.losses[player.role] = -values[0]
 
     def _screened(self, found: Pass, players: Sequence[Player]) -> list[Gradient]:
         if self.pair.check_value and any(value.isnan() for value in found.values):
@@ -192,10 +248,11 @@ class Oracle:
 
     def _prepared(self, player: Player, gradient: Gradient) -> Gradient:
         pair = self.pair
-        if pair.grad_norms is not None and player.role not in pair.grad_norms:
-            pair.grad_norms[player.role] = gradient_norm(gradient)
-        if (pair.max_grad_norm is not None or pair.max_grad_value is not None) and not player.local:
-            gradient = clipped(gradient, pair.max_grad_norm, pair.max_grad_value)
+        if not self.observes:
+            if (norms := pair.grad_norms) is not None and player not in self._measured:
+                self._measured.add(player)
+                norms[player.role] = gradient_norm(gradient)
+            gradient = clip(pair, player, gradient)
         if pair.dense:
             self.never_used[player] = self.never_used.get(player, gradient.unused) & gradient.unused
             if gradient.unused or gradient.sparse:
@@ -208,6 +265,12 @@ class Oracle:
             if positions:
                 start = player.save()
                 Vector([player.params[i] for i in positions]).copy_([start[i] for i in positions])
+
+
+class Observer(Oracle):
+    """For diagnostics, whose closure returns the objective."""
+
+    observes = True
 
 
 class ZeroOracle(Oracle):
@@ -238,4 +301,4 @@ def _plus(total: Gradient, part: Gradient) -> Gradient:
 def _add(a: Tensor | None, b: Tensor | None) -> Tensor | None:
     if a is None or b is None:
         return b if a is None else a
-    return b + a if a.is_sparse else a + b  # only a dense tensor can take a sparse one
+    return added(a, b)

@@ -1,8 +1,8 @@
 """One call of one closure, in whichever form it comes, turned into losses and gradients."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -15,11 +15,11 @@ from ..tensors.private import is_unscaled, retainable_graphs
 from ..tensors.ranks import reshard
 from ..tensors.screening import unscaled
 from ..tensors.vector import Gradient
+from .backward import Closure, watching_backward
 from .core import TwoPlayers
-from .graphs import StaleGraphError, awaits_backward, nodes_under
+from .graphs import INTO_THE_CLOSURE, Reach, StaleGraphError, awaits_backward, reads
+from .outside import Outside
 from .returned import losses_in, reported_losses
-
-Closure = Callable[[], Any]
 
 
 class Pass(NamedTuple):
@@ -32,6 +32,8 @@ class Pass(NamedTuple):
     borrowed: bool
     #: Parameters whose gradients are the mean over ranks already.
     averaged: set[Tensor]
+    #: The micro-batches that it is the mean of.
+    parts: int = 1
 
 
 class Passes:
@@ -42,6 +44,13 @@ class Passes:
     ) -> None:
         self.pair, self.scaler, self.group, self.one_pass = pair, scaler, group, one_pass
         self.autocasting, self._first = autocasting, True
+        #: A lone loss is one that the dual minimises too.
+        self.both_minimize = pair.dual.minimizes_grad
+        #: The players whose losses also serve the tensors outside both.
+        self.serving: Sequence[Player] = ()
+        self.outside: Outside | None = None
+        #: The players that have moved in this step, if the closures have not been called before.
+        self.moved: Sequence[Player] = ()
 
     def run(self, closure: Closure, players: Sequence[Player], own: bool, later: Sequence[Player]) -> Pass | None:
         """None if the closure gave nothing.
@@ -50,58 +59,37 @@ class Passes:
             own: the closure is that of the one player in ``players``, not of the game.
             later: the players that further closures serve before anything moves; they may share a graph.
         """
-        try:
-            return self._run(closure, players, own, later)
-        except StaleGraphError as error:
-            if error.node is None or self._uses_again(closure, error.node):
-                raise
-        self.pair.graphs.blind = True
-        warnings.warn(
-            "each call of the closure brings a graph that seems older than the last move, as one made on another "
-            "thread does. If it was made before the step, move it into the closure. This is not checked any more",
-            stacklevel=2,
-        )
-        return self._run(closure, players, own, later)
-
-    def _uses_again(self, closure: Closure, node: Any) -> bool:
-        """A node from a worker thread looks old too, but each call makes it anew."""
-        try:
-            with torch.enable_grad(), autocast_switched(self.autocasting, True):
-                output = closure()
-        except Exception:  # whatever it is, the first error says more
-            return True
-        finally:
-            self.pair.clear_grads()
-        losses = output if isinstance(output, (tuple, list)) else [output]
-        return any(each is node for each in nodes_under([getattr(loss, "grad_fn", None) for loss in losses]))
-
-    def _run(self, closure: Closure, players: Sequence[Player], own: bool, later: Sequence[Player]) -> Pass | None:
-        pair = self.pair
+        pair, graphs = self.pair, self.pair.graphs
         pair.primal.memory["grad_evals"] += 1
-        was_unscaled = self._unscaled(players)
+        was_unscaled = () if self.scaler is None else self._unscaled(players)
+        moved = self.moved
         with torch.enable_grad():
-            output, called_backward = self._call(closure, may_return_two=len(players) == 2)
+            with graphs.marking(bool(later or moved or graphs.has_outside)):
+                output, called_backward = self._call(closure, may_return_two=len(players) == 2)
             if own:
                 players[0].admit_thawed()
             if called_backward:
                 losses = reported_losses(output, own or pair.dual.minimizes_grad)
-                pair.graphs.inspect(losses)
-                if pair.graphs.unfamiliar and any(awaits_backward(loss.grad_fn) for loss in losses):
-                    warnings.warn(_STRAY_BACKWARD, stacklevel=2)
             elif output is None:
                 return None
             else:
                 losses = losses_in(output, own)
-                retain = pair.graphs.inspect(losses, later)
-                gradients = self._differentiate(losses, players, own, retain)
+            reach = graphs.inspect(losses, pair.players)
+            if moved:
+                graphs.warn_if_made_before(reach, moved)
+            if not called_backward:
+                retain = any(graphs.read_earlier(reach, player.roster.ids) for player in later) and reach.retainable
+                gradients = self._differentiate(losses, players, own, retain, reach)
+            elif any(awaits_backward(loss.grad_fn, pair.players) for loss in losses):
+                warnings.warn(_STRAY_BACKWARD, stacklevel=2)
         # A CUDA graph returns its value and its gradients in the same memory in every pass.
-        borrowed = pair.graphs.reuses_memory or not all(loss.is_cpu for loss in losses)
+        borrowed = graphs.reuses_memory or not all(loss.is_cpu for loss in losses)
         values = [loss.detach().clone() if borrowed else loss.detach() for loss in losses]
         if not own:
-            pair.graphs.two_losses = len(losses) == 2
+            graphs.two_losses = len(losses) == 2
         if called_backward:
             return self.read(players, own, was_unscaled, take=True)._replace(values=values)
-        return Pass(values, [self._divided(gradient) for gradient in gradients], borrowed, set())
+        return Pass(values, gradients if self.scaler is None else [*map(self._divided, gradients)], borrowed, set())
 
     def read(self, players: Sequence[Player], own: bool, unscaled_before: Sequence[Player], take: bool) -> Pass:
         """The pass that the user made, from ``.grad``. ``take`` leaves that empty."""
@@ -146,22 +134,16 @@ class Passes:
         return output, only_earlier or bool(added_to_earlier)
 
     def _guarded(self, closure: Closure, may_return_two: bool) -> Any:
-        graphs = self.pair.graphs
-        # On a GPU, a gradient penalty's nodes would otherwise be made by another thread, on another clock.
-        one_clock = torch.autograd.set_multithreading_enabled(False)
-        retainable = retainable_graphs() if may_return_two and graphs.two_losses else nullcontext()
+        retainable = retainable_graphs() if may_return_two and self.pair.graphs.two_losses else nullcontext()
         try:
-            with one_clock, retainable, autocast_switched(self.autocasting, True):
+            with retainable, autocast_switched(self.autocasting, True):
                 return closure()
         except RuntimeError as error:
-            if "modified by an inplace operation" in str(error) and (player := graphs.suspect()):
-                raise StaleGraphError.of(player) from error
-            if "through the graph a second time" in str(error):
-                raise RuntimeError(f"{_SHARED_GRAPH} and return the loss without calling backward") from error
+            _explain(error, " and return the loss without calling backward")
             raise
 
     def _differentiate(
-        self, losses: list[Tensor], players: Sequence[Player], own: bool, retain: bool
+        self, losses: list[Tensor], players: Sequence[Player], own: bool, retain: bool, reach: Reach
     ) -> list[Gradient]:
         if own or len(losses) == 2:
             if not (own or losses[0].requires_grad or losses[1].requires_grad):
@@ -169,15 +151,46 @@ class Passes:
             gradients = []
             for player in players:
                 loss = losses[0] if player.sign < 0 else -losses[-1]
-                gradients.append(Gradient.of(self._grad(loss, player.params, retain or player is not players[-1])))
+                grads = self._served(player, loss, player.params, retain or player is not players[-1], reach)
+                gradients.append(Gradient.of(grads))
             return gradients
         if not losses[0].requires_grad:
             raise ValueError(_detached("the objective depends on no"))
-        if len(players) == 1:
-            return [Gradient.of(self._grad(losses[0], players[0].params, retain))]
-        x, y = players[0].params, players[1].params
-        grads = self._grad(losses[0], x + y, retain)
-        return [Gradient.of(grads[: len(x)]), Gradient.of(grads[len(x) :])]
+        x = players[0].params
+        params = x if len(players) == 1 else x + players[1].params
+        if players[0].sign < 0:
+            grads = self._served(players[0], losses[0], params, retain, reach)
+        else:
+            grads = self._grad(losses[0], params, retain)
+        gradients = (
+            [Gradient.of(grads)] if params is x else [Gradient.of(grads[: len(x)]), Gradient.of(grads[len(x) :])]
+        )
+        if self.both_minimize and players[-1].sign > 0:
+            gradients[-1] = gradients[-1].with_used(gradients[-1].used().times(-1.0))
+        return gradients
+
+    def _served(self, player: Player, loss: Tensor, params: list[Tensor], retain: bool, reach: Reach) -> Any:
+        """The gradient for ``params``. The tensors outside both players get theirs on the way, if it is their turn."""
+        pair = self.pair
+        if not (reach.outside and player in self.serving and loss.requires_grad) or pair.sharded:
+            return self._grad(loss, params, retain)
+        outside = self.outside = self.outside or Outside(self.group is not None)
+        leaves = outside.wanted(reach.outside)
+        # A forward pass of theirs from before the step may serve again, in this step or after it.
+        keep = reach.retainable and pair.graphs.read_earlier(reach, set(map(id, leaves)))
+        try:
+            grads = self._grad(loss, params + leaves, retain or keep)
+        except RuntimeError as error:
+            if not keep:
+                raise
+            grads = self._grad(loss, params, retain)
+            warnings.warn(f"the tensors outside both players get no gradient, since: {error}", stacklevel=2)
+            return grads
+        pair.graphs.has_outside = True
+        outside.add(player.role, leaves, grads[len(params) :], -player.sign)
+        if player.sign > 0 and reads(loss, pair.primal):
+            outside.through_the_primal.update(leaves)
+        return grads[: len(params)]
 
     def _grad(self, loss: Tensor, params: list[Tensor], retain: bool) -> Sequence[Tensor | None]:
         pair = self.pair
@@ -197,13 +210,21 @@ class Passes:
                 param.requires_grad_()
             found = torch.autograd.grad(loss, params, retain_graph=retain, allow_unused=True)
         except RuntimeError as error:
-            if "through the graph a second time" in str(error):
-                raise RuntimeError(_SHARED_GRAPH) from error
+            _explain(error)
             raise
         finally:
             for param in switched_off:
                 param.requires_grad_(False)
         return _unshared(found, params) if pair.primal.bases or pair.dual.bases else found
+
+
+def _explain(error: RuntimeError, remedy: str = "") -> None:
+    """Raise autograd's two errors about an old graph again, with what they mean in a step."""
+    if "modified by an inplace operation" in str(error):
+        cause = "A step moves its players in place, so a forward pass made before that holds old values"
+        raise StaleGraphError(f"{error}\n{cause}. {INTO_THE_CLOSURE}") from error
+    if "through the graph a second time" in str(error):
+        raise RuntimeError(_SHARED_GRAPH + remedy) from error
 
 
 _STRAY_BACKWARD = (
@@ -215,24 +236,6 @@ _SHARED_GRAPH = (
     "the loss uses a forward pass that has been differentiated already. Move it into the closure, "
     "or, to share it between closures, make it just before the step"
 )
-
-
-@contextmanager
-def watching_backward(params: list[Tensor]) -> Iterator[list[bool]]:
-    """Fills a list with an entry for each ``.grad`` that a backward pass writes: whether it added to an earlier one."""
-    earlier, writes = {param: param.grad for param in params}, []
-
-    def record(param: Tensor) -> None:
-        writes.append(param.grad is earlier[param])
-
-    handles = [param.register_post_accumulate_grad_hook(record) for param in params if param.requires_grad]
-    try:
-        yield writes
-    finally:
-        for handle in handles:
-            handle.remove()
-    if not writes:  # a parameter that was switched off takes no hook
-        writes += [False for param, old in earlier.items() if param.grad is not None and param.grad is not old]
 
 
 def _unshared(grads: Sequence[Tensor | None], params: list[Tensor]) -> list[Tensor | None]:

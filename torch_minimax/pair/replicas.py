@@ -1,6 +1,5 @@
 """Keeping the ranks' copies of a game equal."""
 
-import gc
 from collections.abc import Sequence
 from typing import Any
 
@@ -30,7 +29,7 @@ class Replicas:
 
     def __init__(self) -> None:
         self._aligned: set[Tensor] = set()
-        self._reducers: list[tuple[_Reducer, set[Tensor]]] | None = None
+        self._reducers: dict[DistributedDataParallel, tuple[_Reducer, set[Tensor]]] = {}
 
     def __reduce__(self) -> Any:
         return Replicas, ()
@@ -38,7 +37,7 @@ class Replicas:
     def align(self, players: Sequence[Player], group: Any, device: torch.device | None = None) -> None:
         """Give each parameter the first rank's value before its first step, as DDP does for its own."""
         params = [p for player in players if not player.local for each in player.param_groups for p in each["params"]]
-        if len(params) > len(self._aligned):
+        if not self._aligned.issuperset(params):
             for param in params:
                 if param not in self._aligned and not (is_sharded(param) or is_flattened(param)):
                     value = param.detach().to(device, copy=True).contiguous()
@@ -47,25 +46,24 @@ class Replicas:
             self._aligned = set(params)
 
     def averaged_by_ddp(self, players: Sequence[Player], group: Any) -> set[Tensor]:
-        """The parameters whose ``.grad`` DDP's reducer has just averaged. In doubt, one is left out."""
-        if self._reducers is None:
-            self._reducers = _hook_reducers({param for player in players for param in player.params}, group)
-        averaged = set().union(*(params for reducer, params in self._reducers if reducer.armed))
+        """The parameters whose ``.grad`` DDP's reducer has just averaged, if the pair was given the wrapper.
+
+        In doubt one is left out, since averaging it again changes nothing.
+        """
+        averaged = set().union(*(params for reducer, params in self._reducers.values() if reducer.armed))
         self.disarm()
+        for module in (module for player in players for module in player.module_buffers.modules):
+            is_new = isinstance(module, DistributedDataParallel) and module not in self._reducers
+            if is_new and module.process_group is group:
+                self._hook(module)
         return averaged
 
+    def _hook(self, wrapper: Any) -> None:
+        named = wrapper.module.named_parameters()
+        own = {param for name, param in named if param.requires_grad and name not in wrapper.parameters_to_ignore}
+        self._reducers[wrapper] = (reducer := _Reducer()), own
+        wrapper.register_forward_hook(reducer)
+
     def disarm(self) -> None:
-        for reducer, _ in self._reducers or ():
+        for reducer, _ in self._reducers.values():
             reducer.armed = False
-
-
-def _hook_reducers(params: set[Tensor], group: Any) -> list[tuple[_Reducer, set[Tensor]]]:
-    """Nothing leads from a parameter to its DDP wrapper, and Lightning's wraps the pair's owner: so search, once."""
-    reducers = []
-    for module in gc.get_objects():
-        if issubclass(type(module), DistributedDataParallel) and getattr(module, "process_group", None) is group:
-            named = module.module.named_parameters()
-            if own := params & {p for name, p in named if p.requires_grad and name not in module.parameters_to_ignore}:
-                reducers.append((_Reducer(), own))
-                module.register_forward_hook(reducers[-1][0])
-    return reducers

@@ -6,7 +6,8 @@ from typing import Any
 from torch import Tensor
 
 from ..constraints import Penalty
-from ..errors import UnsupportedError
+from ..errors import UnsupportedError, warn_of_unused
+from ..players.group_options import NAMES_SGD_OPTIONS, SGD_OPTIONS
 from ..tensors.private import is_flattened
 from ..tensors.ranks import in_process_group, is_sharded
 
@@ -37,6 +38,10 @@ class Support:
             raise ValueError("a tensor was given to both players; primal and dual must not share parameters")
         if group.get("base") is not None:
             self.require("base")
+        if "base" in self.refused and group.pop(NAMES_SGD_OPTIONS, False):
+            warn_of_unused(
+                f"in {self.method}, whose rule is for plain steps", **{k: group.get(k) for k in sorted(SGD_OPTIONS)}
+            )
         if getattr(group["constraint"], "entropic", False):
             self.require("entropy")
         if isinstance(group["constraint"], Penalty):
@@ -52,7 +57,7 @@ class Support:
             self.require("scheduler")
         if in_process_group() and any(map(is_flattened, self.claimed)):
             self.require("sharding")
-            if has_closures or pair.max_grad_norm is not None:
+            if has_closures or pair.max_grad_norm is not None or isinstance(pair.dual_max_grad_norm, float):
                 raise UnsupportedError(
                     "FullyShardedDataParallel (FSDP1, Lightning's strategy='fsdp') hides its parameters from a pair. "
                     "Use fully_shard (FSDP2, Lightning's ModelParallelStrategy) or DDP"

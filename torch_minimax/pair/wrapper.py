@@ -14,6 +14,8 @@ class Wrapper(Pair):
         self.dense, self.simultaneous, self.extrapolates = inner.dense, inner.simultaneous, inner.extrapolates
         self.check_finite, self.distributed = inner.check_finite, inner.distributed
         self.clip_gradients(inner.max_grad_norm, inner.max_grad_value)
+        self.dual_max_grad_norm, self.dual_max_grad_value = inner.dual_max_grad_norm, inner.dual_max_grad_value
+        self.keeps_initialisation = inner.keeps_initialisation
         for player in inner.players:
             player.step_refusal = f"{self.name} acts on whole steps: give game.step both losses"
         self._adopt(*inner.players)

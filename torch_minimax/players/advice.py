@@ -20,11 +20,17 @@ def inherits(group: dict[str, Any]) -> bool:
     return not isinstance(group["constraint"], Simplex)
 
 
+def holds_multipliers(group: dict[str, Any]) -> bool:
+    """Whether its set is that of Lagrange multipliers or of group weights."""
+    constraint = group["constraint"]
+    non_negative = isinstance(constraint, Box) and isinstance(constraint.low, float) and constraint.low == 0
+    return non_negative or isinstance(constraint, Simplex)
+
+
 def advise(name: str, base: Optimizer, group: dict[str, Any], inherited: bool) -> None:
     constraint = group["constraint"]
-    # Multipliers are bounded below by zero, or are vectors where a network has matrices.
-    non_negative = isinstance(constraint, Box) and isinstance(constraint.low, float) and constraint.low == 0
-    multipliers = non_negative or all(param.ndim <= 1 or param.shape[1:].numel() == 1 for param in group["params"])
+    # Those of equality constraints are vectors where a network has matrices.
+    multipliers = holds_multipliers(group) or all(param.size()[1:].numel() == 1 for param in group["params"])
     decay = group.get("weight_decay")
     if inherited and multipliers and decay and decay == base.defaults.get("weight_decay"):
         warnings.warn(

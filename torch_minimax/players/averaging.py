@@ -11,7 +11,6 @@ from ..errors import number
 from ..tensors.ranks import is_sharded, reshard
 from ..tensors.vector import Vector
 from .groups import Grouped
-from .module_buffers import layers_that_follow_their_weights
 
 Average = str | float | None
 
@@ -34,12 +33,13 @@ class RunningAverage:
 
     #: The parameters hold the average.
     in_place = False
-    _looked_for_buffers = False
 
     def update(self, player: Grouped, average: str | float) -> None:
         # A parameter that is frozen for a while still counts, at the value it was frozen at.
         moving = set(player.params)
-        params = Vector(p for group in player.param_groups for p in group["params"] if p in moving or p in player.state)
+        params = Vector(
+            p for group in player.param_groups for p in group["params"] if p in moving or p in player.own_state
+        )
         weight = newest_weight(average, player.memory["averaged"])
         player.buffer("average", params, wide=True).lerp_(params, weight)
         if statistics := player.module_buffers.statistics():
@@ -49,8 +49,12 @@ class RunningAverage:
 
     @contextmanager
     def swapped_in(self, player: Grouped) -> Iterator[None]:
+        player.refresh()
         self._warn_of_unknown_buffers(player)
-        params, buffers = Vector([p for p, state in player.state.items() if "average" in state]), player.module_buffers
+        params, buffers = (
+            Vector([p for p, state in player.own_state.items() if "average" in state]),
+            player.module_buffers,
+        )
         with torch.no_grad():
             iterate, snapshot, nested = params.clone(), buffers.snapshot(), self.in_place
         try:
@@ -69,10 +73,8 @@ class RunningAverage:
             self.in_place = nested
 
     def _warn_of_unknown_buffers(self, player: Grouped) -> None:
-        if self._looked_for_buffers or not player.with_unknown_buffers():
-            return
-        self._looked_for_buffers, params = True, set(player.params)
-        if any(not params.isdisjoint(layer.parameters()) for layer in layers_that_follow_their_weights()):
+        if player.lacks_its_buffers and player.with_unknown_buffers():
+            player.lacks_its_buffers = False
             warnings.warn(
                 f"the {player.role} player was given as bare parameters, so inside averaged() its running statistics "
                 "and spectral norms still belong to the latest weights. Pass the module in place of its .parameters()",

@@ -36,8 +36,16 @@ class Bases:
         """The base of the group that ``params`` come from; None for plain steps."""
         return self._by_param.get(params[0]) if params else None
 
+    def shares(self, group: dict[str, Any]) -> bool:
+        """Whether the group goes with the player's base."""
+        return "base" not in group and (not self.inherited or inherits(group))
+
+    def relink(self) -> None:
+        """After the groups' lists of tensors have changed."""
+        self._by_param = {p: base for base in self._all for group in base.param_groups for p in group["params"]}
+
     def attach(self, groups: list[dict[str, Any]]) -> None:
-        if shared := [group for group in groups if "base" not in group and (not self.inherited or inherits(group))]:
+        if shared := [group for group in groups if self.shares(group)]:
             if self.default is not None:
                 for group in shared:
                     self.default.add_param_group(group)

@@ -15,10 +15,13 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..tensors.private import hooks, without_hooks
+from .group_options import NAMES_SGD_OPTIONS
 from .migration import to_format_2, without_inherited_bases
+from .state_view import StateView
+from .stock_checkpoint import from_stock
 
 FORMAT = 2
-_NOT_STORED = ("params", "constraint", "base", "player", "header")
+_NOT_STORED = ("params", "constraint", "base", "player", "header", NAMES_SGD_OPTIONS)
 
 
 def plain(value: Any) -> Any:
@@ -58,12 +61,25 @@ class Checkpointed(Optimizer):
         """Names the method in checkpoints and messages."""
         return self._class_name
 
+    @property
+    def state(self) -> StateView:  # type: ignore[override]
+        """Each parameter's state, a base optimizer's included. Changing it works as in torch.optim."""
+        return StateView(self._players())
+
+    @state.setter
+    def state(self, entries: Mapping[Tensor, Mapping[str, Any]]) -> None:
+        view, entries = self.state, {param: dict(entry) for param, entry in entries.items()}
+        view.clear()
+        view.update(entries)
+
     def _require_between_steps(self, action: str) -> None:
         """A pair can be in the middle of a step."""
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and primitives only. As in torch.optim, the tensors are the live ones, not copies."""
         self._require_between_steps("save the state")
+        for player in self._players():
+            player.refresh()
         for pre_hook in hooks(self, "state_dict_pre"):
             pre_hook(self)
         owners = {id(group): player for player in self._players() for group in player.param_groups}
@@ -89,8 +105,10 @@ class Checkpointed(Optimizer):
         return saved
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Copy the state in. If it does not fit, raise and leave this optimizer as it was."""
+        """Copy the state in, ours or a stock optimizer's. If it does not fit, raise and change nothing."""
         self._require_between_steps("load a state")
+        for player in self._players():
+            player.refresh()
         saved = dict(state_dict)
         for pre_hook in hooks(self, "load_state_dict_pre"):
             saved = pre_hook(self, saved) or saved
@@ -109,7 +127,8 @@ class Checkpointed(Optimizer):
         for group in saved.get("param_groups", ()):
             saved = group.get("header", [{}])[0] | saved
         if "format" not in saved:
-            raise ValueError(f"the checkpoint has no format version, so it is not from {self.name}")
+            header = {"format": FORMAT, "algorithm": self.name, "entries": 0}
+            saved = header | from_stock(saved, self, {player: _describe(player) for player in self._players()})
         if saved["format"] not in range(1, FORMAT + 1):
             raise ValueError(f"the checkpoint has format {saved['format']}; this release reads formats 1 to {FORMAT}")
         if saved["algorithm"] != self.name:
@@ -142,7 +161,7 @@ def _entry(player: Any) -> dict[str, Any]:
 
 
 def _state_of(player: Any, param: Tensor) -> dict[str, Any]:
-    state, base = dict(player.state.get(param, {})), player.bases.of([param])
+    state, base = dict(player.own_state.get(param, {})), player.bases.of([param])
     if base is not None and base.state.get(param):
         state["base"] = plain(base.state[param])
     return state
@@ -182,7 +201,9 @@ def _stage(player: Any, entry: dict[str, Any], saved: dict[str, Any]) -> Callabl
             base.param_groups = linked
         for live, group_options in zip(player.param_groups, options):
             live.update(group_options)
-        player.state, player.memory = own, new_memory
+        player.own_state, player.memory = own, new_memory
+        if new_memory["steps"]:
+            player.roster.fresh.clear()
         player.laid_out = list(entry["laid_out"]) if any(entry["laid_out"]) else ()
 
     return commit

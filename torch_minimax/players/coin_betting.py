@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..constraints import Simplex
-from ..errors import UnsupportedError, count, number, positive
+from ..errors import UnsupportedError, count, number, positive, warn_of_unused
 from ..tensors.vector import Vector
 from .player import Params, Part, Player
 
@@ -43,6 +43,7 @@ class CoinBettingPlayer(Player):
         self.grad_bound = None if grad_bound is None else positive("grad_bound", grad_bound)
         self.restart = None if restart is None else count("restart", restart)
         self.restart_growth = number("restart_growth", restart_growth, 1)
+        warn_of_unused("without restart", restart_growth=restart is None and restart_growth != 2)
         self._warned = False
         if self.bases:
             raise UnsupportedError("coin betting has no step for a group's base optimizer to take")
@@ -111,7 +112,7 @@ class CoinBettingPlayer(Player):
         rounds, reward = self.memory["averaged"], self.sign * grad.to(total.dtype)
         advantage = reward - (reward * param).sum(dim, keepdim=True)
         # A bound G on each entry of the gradient bounds the advantage by 2G.
-        advantage /= self._divisor(self.state[param], advantage.abs().max(), 2.0)
+        advantage /= self._divisor(self.own_state[param], advantage.abs().max(), 2.0)
         bet = total / rounds * (1 + winnings)
         advantage = torch.where(bet > 0, advantage, advantage.clamp(min=0))
         # Winnings can grow exponentially; the cap keeps their sums finite.
@@ -141,7 +142,7 @@ class CoinBettingPlayer(Player):
     def _restart(self) -> None:
         self.params.copy_(self.buffer("average"))
         self.project(self.params, 0.0)
-        for state in self.state.values():
+        for state in self.own_state.values():
             for name in ("origin", "sum", "winnings", "largest"):
                 state.pop(name, None)
         for name in ("wealth", "largest"):

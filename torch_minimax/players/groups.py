@@ -1,6 +1,8 @@
 """A player's parameter groups: checking them, and finding the tensors that a step moves."""
 
+import inspect
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -14,7 +16,10 @@ from ..tensors.ranks import is_sharded
 from ..tensors.vector import Vector, wide_dtype
 from .base_optimizer import Bases, Factory
 from .checkpoint import Checkpointed, plain
-from .module_buffers import ModuleBuffers
+from .group_options import NAMES_SGD_OPTIONS, SGD_OPTIONS, warn_of_unread
+from .layers import Layers
+from .module_buffers import ModuleBuffers, layers_that_follow_their_weights
+from .roster import Roster
 
 Params = Tensor | nn.Module | Iterable[Tensor | nn.Module] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
 #: A parameter group, its trainable tensors that have a gradient, and those gradients.
@@ -30,11 +35,20 @@ class Grouped(Checkpointed):
     frozen = False
     #: Whether the state of the player, and of each of its bases, is only a layout; see `layout.py`.
     laid_out: Sequence[bool] = ()
+    #: Options that the rule reads from each group, beside ``lr``, ``constraint`` and ``base``.
+    group_options: Sequence[str] = ()
+    #: Keys known to belong in `own_state`, for when a parameter's `state` is assigned whole.
+    own_names: frozenset[str] = frozenset()
+    #: It was given ``module.parameters()`` of a module with running statistics or a spectral norm.
+    lacks_its_buffers = False
 
     def __init__(self, params: Params, lr: float, maximize: bool, constraint: Any, base: Factory | None) -> None:
         self.role, self.sign = ("dual", 1.0) if maximize else ("primal", -1.0)
         self._prefix = "dual_" if maximize else ""
-        #: State of the player as a whole; `state` has that of each parameter.
+        #: Each parameter's state, less that of a base optimizer. `state` shows both.
+        self.own_state: dict[Tensor, dict[str, Any]] = defaultdict(dict)
+        self.roster, self.layers = Roster(), Layers()
+        #: State of the player as a whole.
         self.memory: dict[str, Any] = {"steps": 0, "averaged": 0}
         #: Set by a pair, to check each added group.
         self.vet_group: Callable[[dict[str, Any]], None] | None = None
@@ -47,12 +61,15 @@ class Grouped(Checkpointed):
         lr = number(f"{self._prefix}lr", lr)
         self.bases, self._building = Bases(f"{self._prefix}base", base, lr, maximize), True
         defaults = {"lr": lr, "constraint": as_constraint(f"{self._prefix}constraint", constraint)}
+        self._note_source(params)
         groups = _listed(self.role, params)
-        super().__init__(groups if isinstance(groups[0], dict) else [{"params": groups}], defaults)
+        groups = groups if isinstance(groups[0], dict) else [{"params": groups}]
+        given = [dict(group) for group in groups if isinstance(group, dict)]
+        super().__init__(groups, defaults)
         if not self.local and not any(group["params"] for group in self.param_groups):
             raise ValueError(f"the {self.role} player is empty: its groups hold no parameters")
         self._building = False
-        self._attach_bases(self.param_groups)
+        self._attach_bases(self.param_groups, given)
 
     @property
     def base(self) -> torch.optim.Optimizer | None:
@@ -62,21 +79,38 @@ class Grouped(Checkpointed):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if not isinstance(param_group, dict):
             raise TypeError(f"a parameter group must be a dict, got {type(param_group)}")
+        self._note_source(param_group["params"])
         # A copy, so that the caller's dict keeps its modules and can build another player.
         tensors, modules = _without_modules(param_group["params"])
-        group = param_group | {"params": tensors} if modules else param_group
-        # The options of the player's base mean nothing, or something else, to a group's own.
-        foreign = self.base.defaults.keys() - group.keys() - {"lr"} if self.base and group.get("base") else ()
+        group, given = param_group | {"params": tensors} if modules else param_group, dict(param_group)
         super().add_param_group(group)
         self.param_groups.pop()
-        for key in foreign:
-            group.pop(key, None)
+        # The options of the player's base mean nothing, or something else, to a group that does not use it.
+        if self.base is not None and not self.bases.shares(group):
+            for key in self.base.defaults.keys() - given.keys() - {"lr"}:
+                group.pop(key, None)
+        if not SGD_OPTIONS.isdisjoint(given):
+            group[NAMES_SGD_OPTIONS] = True
         self._vet(group)
         if not self._building:
-            self._attach_bases([group])
+            self._attach_bases([group], [given])
         self.param_groups.append(group)
         self._never_trainable.update(param for param in group["params"] if not param.requires_grad)
+        for module in modules:
+            self.layers.add(group, module)
         self.module_buffers.add(child for module in modules for child in module.modules())
+
+    def _note_source(self, params: Any) -> None:
+        if inspect.isgenerator(params) and isinstance(
+            module := inspect.getgeneratorlocals(params).get("self"), nn.Module
+        ):
+            self.lacks_its_buffers |= bool(layers_that_follow_their_weights(module.modules()))
+
+    def admit(self, param: Tensor, group: dict[str, Any]) -> None:
+        """Check a tensor that is about to join ``group``."""
+        self._vet(group | {"params": [param]})
+        if not param.requires_grad:
+            self._never_trainable.add(param)
 
     def _vet(self, group: dict[str, Any]) -> None:
         group.update({key: plain(value) for key, value in group.items() if key != "params"})
@@ -94,16 +128,29 @@ class Grouped(Checkpointed):
         if self.vet_group is not None:
             self.vet_group(group)
 
-    def _attach_bases(self, groups: list[dict[str, Any]]) -> None:
+    def _attach_bases(self, groups: list[dict[str, Any]], given: list[dict[str, Any]]) -> None:
         self.bases.attach(groups)
+        for group, options in zip(groups, given):
+            if (base := self.bases.of(group["params"])) is not None:
+                group.pop(NAMES_SGD_OPTIONS, None)
+            elif options.get("maximize") and self.sign < 0:
+                warnings.warn("a group's maximize is ignored: the primal player minimises", stacklevel=2)
+            if group["params"] and len(options) > 1:
+                warn_of_unread(options, base, self.group_options)
         if self.base is not None:
             self.defaults = self.base.defaults | self.defaults
         if "betas" in self.defaults:  # OneCycleLR then expects them in every group, used or not
             for group in groups:
                 group.setdefault("betas", self.defaults["betas"])
 
+    def refresh(self) -> None:
+        """Catch up with what was done to the modules and the groups since the last step."""
+        self.layers.follow(self)
+        self.roster.update(self)
+
     def collect(self) -> None:
         """Put the trainable tensors in ``params``."""
+        self.refresh()
         self.params, self._spans, self.constrained = Vector(), [], False
         if self.toggled:
             self._never_trainable = {p for p in self._never_trainable if not p.requires_grad and p.grad is None}
@@ -146,18 +193,18 @@ class Grouped(Checkpointed):
         """The state tensors ``name``. New ones start at the parameter or at zero; ``wide`` is float32 or more."""
         params = self.params if params is None else params
         try:
-            return Vector([self.state[param][name] for param in params])
+            return Vector([self.own_state[param][name] for param in params])
         except KeyError:
             for param in params:
-                if name not in self.state[param]:
+                if name not in self.own_state[param]:
                     first = torch.zeros_like(param) if zeros else param.detach().clone()
-                    self.state[param][name] = first.to(wide_dtype(param.dtype)) if wide else first
+                    self.own_state[param][name] = first.to(wide_dtype(param.dtype)) if wide else first
             return self.buffer(name, params)
 
     def store(self, name: str, values: Sequence[Tensor], params: Vector | None = None) -> None:
         """Make ``values`` the state tensors ``name``, without copying them."""
         for param, value in zip(self.params if params is None else params, values):
-            self.state[param][name] = value
+            self.own_state[param][name] = value
 
     def with_unknown_buffers(self) -> list[str]:
         """This player's role if it holds a network's parameters without the network, else nothing."""

@@ -45,7 +45,7 @@ def lay_out_state(players: Sequence[Any], step: Callable[[], None]) -> None:
 
 
 def forget_layout(player: Any) -> None:
-    for optimizer, laid_out in zip((player, *player.bases), player.laid_out):
+    for state, laid_out in zip((player.own_state, *(base.state for base in player.bases)), player.laid_out):
         if laid_out:
-            optimizer.state.clear()
+            state.clear()
     player.laid_out = ()

@@ -2,45 +2,65 @@
 
 from __future__ import annotations
 
-import gc
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..tensors.private import has_running_state, refresh_spectral_weights, spectral_norms
+from ..tensors.private import has_running_state, members, refresh_spectral_weights, spectral_norms
 from ..tensors.vector import Vector
+from .layers import Members
+from .module_attributes import put_attributes_back
 
 #: A module and the name of one of its own buffers.
 Slot = tuple[nn.Module, str]
+_STATISTICS = ("running_mean", "running_var")
 
 
 class Snapshot:
-    """The values that some buffers had. Its storage is reused."""
+    """The values that some buffers had, and the attributes that may describe them. Its storage is reused."""
+
+    attributes: Sequence[tuple[nn.Module, dict[str, Any]]] = ()
+    _sizes: list[Any] | None = None
 
     def __init__(self) -> None:
         self.slots: list[Slot] = []
         self.tensors, self.values = Vector(), Vector()
 
-    def take(self, slots: list[Slot]) -> Snapshot:
-        tensors = Vector([getattr(module, name) for module, name in slots])
-        known = zip(tensors, self.tensors, self.values)
-        if slots is self.slots and all(new is old and new.shape == value.shape for new, old, value in known):
-            self.values.copy_(tensors)
+    def take(self, slots: list[Slot], described_by: Sequence[nn.Module] = ()) -> Snapshot:
+        self.tensors = Vector([members(module, "buffers")[name] for module, name in slots])
+        sizes = [(tensor.shape, tensor.dtype, tensor.device) for tensor in self.tensors]
+        if sizes == self._sizes:
+            self.values.copy_(self.tensors)
         else:
-            self.slots = slots if all(tensor is not None for tensor in tensors) else _filled(slots)
-            self.tensors = Vector([tensor for tensor in tensors if tensor is not None])
             self.values = self.tensors.clone()
+        self.slots, self._sizes = slots, sizes
+        self.attributes = [(module, vars(module).copy()) for module in described_by]
         return self
 
-    def put_back(self) -> None:
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"attributes": ()}
+
+    def put_back(self, reset: Collection[Tensor] = ()) -> None:
+        """``reset`` holds parameters that a pass has initialised and that have just been put back too."""
+        if self.attributes:
+            put_attributes_back(self.attributes, lambda module: self._is_changed(module, reset))
         for (module, name), tensor, value in zip(self.slots, self.tensors, self.values):
-            if getattr(module, name) is not tensor:
+            if getattr(module, name, None) is not tensor:
                 setattr(module, name, tensor)
             if tensor.shape != value.shape:
                 tensor.resize_(value.shape)
         # Through `.data`, as BatchNorm writes them, so that a graph which holds them stays usable.
         Vector([tensor.data for tensor in self.tensors]).copy_(self.values)
+
+    def _is_changed(self, module: nn.Module, reset: Collection[Tensor]) -> bool:
+        for (owner, name), tensor, value in zip(self.slots, self.tensors, self.values):
+            if owner is not module or _is_torchs(name):
+                continue
+            if getattr(module, name, None) is not tensor or not (tensor.is_meta or torch.equal(tensor, value)):
+                return True
+        return any(param in reset for param in module.parameters(recurse=False))
 
     def mend_from(self, earlier: Snapshot) -> None:
         """Take the earlier values if a buffer that was finite is not any more. A mask may hold infinities for good."""
@@ -55,53 +75,67 @@ class Snapshot:
 class ModuleBuffers:
     """Keeps the buffers of some modules in step with the parameters. With no module it does nothing."""
 
+    #: Parameters that this step's failed pass initialised, and that have been put back.
+    reset: Collection[Tensor] = ()
+    _members = Members()
+    _described_by: Sequence[nn.Module] = ()
+
     def __init__(self) -> None:
         self.modules: list[nn.Module] = []
         self.slots: list[Slot] = []
         self._at_start, self._before_pass, self._after_last_step = Snapshot(), Snapshot(), Snapshot()
-        self._steps, self._in_step = 0, False
+        self._in_step = False
 
     def add(self, modules: Iterable[nn.Module]) -> None:
         """Follow these modules' own buffers, not those of their children."""
-        self.modules = list(dict.fromkeys([*self.modules, *modules]))
-        self._find_slots()
+        self.exchange((), [*self.modules, *modules])
+
+    def exchange(self, old: Collection[nn.Module], new: Sequence[nn.Module]) -> None:
+        gone = set(old)
+        self.modules = list(dict.fromkeys([*new, *(module for module in self.modules if module not in gone)]))
+        self._members = Members()
         with torch.no_grad():
-            self._after_last_step.take(self.slots)
+            self._after_last_step.take(self._found_slots())
 
-    def _find_slots(self) -> None:
-        found = [(m, name) for m in self.modules for name, b in m.named_buffers(recurse=False) if _is_writable(b)]
-        self.slots = self.slots if found == self.slots else found
+    def _found_slots(self) -> list[Slot]:
+        if self._members.changed():
+            held = [(m, name, b) for m in self.modules for name, b in m.named_buffers(recurse=False)]
+            lazy = any(nn.parameter.is_lazy(buffer) for _, _, buffer in held)  # these change and stay the same object
+            self._members = Members() if lazy else Members(self.modules, "buffers")
+            if (found := [(module, name) for module, name, buffer in held if _is_writable(buffer)]) != self.slots:
+                self.slots, owners = found, {module for module, name in found if not _is_torchs(name)}
+                self._described_by = [m for m in self._users_modules() if owners and not owners.isdisjoint(m.modules())]
+        return self.slots
 
-    def begin(self) -> None:
-        self._steps += 1
-        if self.modules and self._steps.bit_count() == 1:  # some modules make their buffers on first use
-            self._find_slots()
-        if self.slots:
-            self._at_start.take(self.slots)
-            self._in_step = True
+    def _users_modules(self) -> list[nn.Module]:
+        return [module for module in self.modules if not type(module).__module__.startswith("torch.")]
+
+    def begin(self, first_use: bool = False) -> None:
+        if self.modules and (self._found_slots() or first_use):
+            self._at_start.take(self.slots, self._users_modules() if first_use else self._described_by)
+            self._in_step, self.reset = True, ()
 
     def finish(self) -> None:
         if self._in_step:
-            self._after_last_step.take(self.slots)
-        self._in_step = False
+            self._after_last_step.take(self._found_slots())
+        self._in_step, self._at_start.attributes = False, ()
 
     def undo(self) -> None:
         if self._in_step:
             self._at_start.mend_from(self._after_last_step)  # a forward pass before the step may have done the damage
-            self._at_start.put_back()
+            self._at_start.put_back(self.reset)
         self._in_step = False
 
     def before_pass(self) -> Snapshot:
         """What to put back after a pass that must not change them."""
-        return self._before_pass.take(self.slots)
+        return self._before_pass.take(self._found_slots(), self._described_by)
 
     def snapshot(self) -> Snapshot:
-        self._find_slots()
-        return Snapshot().take(self.slots)
+        return Snapshot().take(self._found_slots(), self._described_by)
 
     def statistics(self) -> Vector:
         """The running statistics of normalisation layers."""
-        return Vector([getattr(module, name) for module, name in self.slots if name in ("running_mean", "running_var")])
+        return Vector([getattr(module, name) for module, name in self._found_slots() if name in _STATISTICS])
 
     def refit_spectral_norms(self) -> None:
         """Give each spectral norm the exact singular vectors of the weight that it has now."""
@@ -119,14 +153,14 @@ class ModuleBuffers:
             refresh_spectral_weights(module)
 
 
-def layers_that_follow_their_weights() -> list[nn.Module]:
-    """Every normalisation layer and spectral norm there is, since nothing leads from a parameter to its module."""
-    modules = (each for each in gc.get_objects() if issubclass(type(each), nn.Module))
+def layers_that_follow_their_weights(modules: Iterable[nn.Module] = ()) -> list[nn.Module]:
+    """The normalisation layers and spectral norms among ``modules``."""
     return [module for module in modules if has_running_state(module)]
 
 
-def _filled(slots: list[Slot]) -> list[Slot]:
-    return [(module, name) for module, name in slots if getattr(module, name) is not None]
+def _is_torchs(name: str) -> bool:
+    """Whether a buffer is the running state of one of torch's layers, which every pass changes."""
+    return name in (*_STATISTICS, "num_batches_tracked") or name.endswith(("_u", "_v"))
 
 
 def _is_writable(buffer: Tensor) -> bool:

@@ -36,7 +36,7 @@ class OptimisticPlayer(Player):
         """A base's update carries its step size. Left at a larger one, it would outweigh the new update."""
         by_ratio: dict[float, Vector] = {}
         for param in params:
-            state = self.state[param]
+            state = self.own_state[param]
             earlier, state["previous_lr"] = state.get("previous_lr", lr), lr
             if earlier == lr or "previous" not in state:
                 continue
@@ -48,6 +48,6 @@ class OptimisticPlayer(Player):
             previous.mul_(ratio)
 
     def _exchange(self, params: Vector, newest: Vector) -> Vector:
-        previous = Vector([self.state[param].get("previous", new) for param, new in zip(params, newest)])
+        previous = Vector([self.own_state[param].get("previous", new) for param, new in zip(params, newest)])
         self.store("previous", newest, params)
         return previous

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
 from ..constraints import Constraint
@@ -18,9 +19,12 @@ from ..tensors.screening import all_finite
 from ..tensors.vector import PLAIN_TYPES, Gradient, Vector
 from .averaging import Average, RunningAverage, as_average
 from .base_optimizer import Bases, Factory, step_base
+from .group_options import NAMES_SGD_OPTIONS, sgd_direction
 from .groups import Grouped, Params, Part
+from .layers import Layers
 from .layout import forget_layout, is_probe, lay_out_state
 from .module_buffers import ModuleBuffers
+from .roster import Roster
 from .undo import Rollback
 
 
@@ -79,6 +83,9 @@ class Player(Grouped):
             state = {key: value for key, value in state.items() if key not in ("looking_ahead", "_scratch", "_start")}
             state |= {"step_refusal": state.pop("solo_refusal")}
             state |= {"rollback": Rollback(), "_running_average": RunningAverage()}
+        if "state" in state:  # pickled when that was not a view
+            state = {"own_state" if key == "state" else key: value for key, value in state.items()}
+            state |= {"roster": Roster(), "layers": Layers()}
         super().__setstate__(state)
 
     def averaged(self) -> AbstractContextManager[None]:
@@ -102,7 +109,7 @@ class Player(Grouped):
             gradient = self.read_grad(self.minimizes_grad)
             if self.check_finite and not self.is_finite(gradient):
                 self.undo()
-                raise NonFiniteError(self.role, self.with_unknown_buffers())
+                raise NonFiniteError(self.role, self.with_unknown_buffers(), self.holds_non_finite())
             self.warn_if_idle(gradient)
             self.descend(self.detach_from_grad(gradient))
             self.finish()
@@ -127,6 +134,9 @@ class Player(Grouped):
     def is_finite(self, gradient: Gradient) -> bool:
         return all_finite(gradient.used())
 
+    def holds_non_finite(self) -> bool:
+        return not all_finite([param.detach() for param in self.params if not is_lazy(param)])
+
     def detach_from_grad(self, gradient: Gradient) -> Gradient:
         """A gradient whose memory may be used again, made safe for the rule. Rules that keep it must copy it."""
         return gradient
@@ -140,12 +150,13 @@ class Player(Grouped):
             forget_layout(self)
         self.rollback.forget()
         self.collect()
-        self.module_buffers.begin()
+        self.module_buffers.begin(bool(self.roster.fresh))
 
     def finish(self) -> None:
         """Nothing can fail any more: count the step and update the average."""
         self.rollback.forget()
         self.module_buffers.finish()
+        self.roster.fresh.clear()
         self.memory["steps"] += 1
         if self.average is not None:
             self.update_average()
@@ -158,7 +169,7 @@ class Player(Grouped):
         self.rollback.undo(self.params)
         self.module_buffers.undo()
         if self.memory["steps"] == 0:
-            self.state.clear()
+            self.own_state.clear()
 
     def save(self, look_ahead: bool = True) -> Vector:
         """The point where this step began. Call it before a move that may have to be undone.
@@ -173,6 +184,7 @@ class Player(Grouped):
     def save_base(self) -> None:
         """Make :meth:`undo` cover the base optimizers' state too, at the cost of copying it."""
         self.rollback.save_bases(self.bases)
+        self.rollback.save_momentum(self.own_state)
 
     @property
     def looking_ahead(self) -> bool:
@@ -195,6 +207,9 @@ class Player(Grouped):
     def descend(self, gradient: Vector, scale: float = 1.0) -> None:
         """One step of the rule in this player's favour, at ``scale`` times the step size, made feasible."""
         parts = self.parts(gradient)
+        for position, (group, params, grads) in enumerate(parts):
+            if NAMES_SGD_OPTIONS in group:
+                parts[position] = group, params, sgd_direction(self, group, params, grads)
         if not self.constrained:
             self.move(parts, scale)
             return

@@ -13,6 +13,8 @@ class SmoothedPlayer(Player):
     Groups may have their own ``p`` and ``beta``. The other arguments are those of :class:`Player`.
     """
 
+    group_options = ("p", "beta")
+
     def __init__(self, params: Params, lr: float, p: float, beta: float, **options: Any) -> None:
         super().__init__(params, lr, **options)
         self.defaults |= {"p": number("p", p), "beta": number("beta", beta, high=1, above=True)}

@@ -27,6 +27,12 @@ class Rollback:
         self.looking_ahead = False
         self._start: Vector | None = None
         self._bases: list[tuple[Optimizer, dict[Tensor, Any]]] = []
+        self._momentum: list[tuple[dict[str, Any], Tensor]] = []
+
+    @property
+    def start(self) -> Vector | None:
+        """The saved point, if there is one."""
+        return self._start
 
     def save(self, params: Vector, look_ahead: bool) -> Vector:
         if self._start is None:
@@ -35,6 +41,10 @@ class Rollback:
 
     def save_bases(self, bases: Iterable[Optimizer]) -> None:
         self._bases = [(base, {p: copy.deepcopy(own) for p, own in base.state.items()}) for base in bases]
+
+    def save_momentum(self, states: dict[Tensor, dict[str, Any]]) -> None:
+        """That of plain steps, which is never changed in place."""
+        self._momentum = [(state, state["momentum_buffer"]) for state in states.values() if "momentum_buffer" in state]
 
     def restore(self, params: Vector) -> None:
         if self._start is not None:
@@ -46,6 +56,8 @@ class Rollback:
         for base, state in self._bases:
             base.state.clear()
             base.state.update(state)
+        for own, momentum in self._momentum:
+            own["momentum_buffer"] = momentum
         self.forget()
 
     def scratch(self, params: Vector) -> Vector:

@@ -5,12 +5,12 @@ tests/tensors/test_private.py fails on such a rename.
 """
 
 import sys
-import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
+from operator import attrgetter
 from typing import Any, TypeVar
 
-import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
@@ -32,37 +32,29 @@ def mark_stepped(optimizer: Optimizer) -> None:
     optimizer._opt_called = True  # type: ignore[attr-defined]
 
 
+#: A count that grows whenever the tensor is changed in place, unless through ``.data``.
+version = attrgetter("_version")
+
+
 def writes_to(tensors: Iterable[Tensor]) -> int:
-    """A count that grows whenever one of the tensors is changed in place."""
-    return sum([tensor._version for tensor in tensors])
+    """The sum of their versions."""
+    return sum(map(version, tensors))
 
 
-def graph_clock() -> int:
-    """The number that this thread's next autograd node will get."""
-    return torch.autograd._get_sequence_nr()
+def members(module: nn.Module, kind: str) -> Mapping[str, Any]:
+    """The live mapping of a module's own ``"parameters"``, ``"buffers"`` or ``"modules"``."""
+    return getattr(module, "_" + kind)
 
 
-def backward_clock(device: torch.device) -> int:
-    """The :func:`graph_clock` of the thread that runs the device's backward passes, or 0 if that is this one."""
-    caller, readings = threading.get_ident(), []
-    with torch.enable_grad(), torch.autograd.set_multithreading_enabled(True):
-        leaf = torch.zeros((), device=device, requires_grad=True)
-        probe = leaf.clone()
-        probe.register_hook(lambda _: readings.append(0 if threading.get_ident() == caller else graph_clock()))
-        torch.autograd.grad(probe, leaf)
-    return readings[0]
-
-
-def made_at(node: Any) -> int:
-    """The :func:`graph_clock` at which an autograd node was made."""
-    return node._sequence_nr()
+@cache
+def _saved_by(kind: type) -> list[str]:
+    return [name.removeprefix("_raw") for name in dir(kind) if name.startswith("_raw_saved_")]
 
 
 def is_spent(node: Any) -> bool | None:
     """Whether a backward pass has freed an autograd node's saved tensors. None if it saves none."""
-    names = [name.removeprefix("_raw") for name in dir(node) if name.startswith("_raw_saved_")]
     try:
-        saved = [getattr(node, name, None) for name in names] or list(getattr(node, "saved_tensors", ()))
+        saved = [getattr(node, name, None) for name in _saved_by(type(node))] or getattr(node, "saved_tensors", ())
     except RuntimeError:
         return True
     return False if any(isinstance(each, Tensor) for each in saved) else None
@@ -91,11 +83,16 @@ def retainable_graphs() -> Iterator[None]:
         config.donated_buffer = True
 
 
-def confirm_retainable(node: Any) -> None:
-    """Torch takes a graph from :func:`retainable_graphs`, which has no list of donated buffers, to have some."""
-    metadata: Any = getattr(getattr(node, "_forward_cls", None), "metadata", None)
-    if getattr(metadata, "bw_donated_idxs", ()) is None:
+def confirm_retainable(node: Any) -> bool:
+    """False for a compiled graph whose backward pass writes over its saved tensors.
+
+    Torch takes a graph from :func:`retainable_graphs`, which has no list of donated buffers, to have some.
+    """
+    function: Any = getattr(node, "_forward_cls", None)
+    metadata: Any = getattr(function, "metadata", None)
+    if (donated := getattr(metadata, "bw_donated_idxs", ())) is None:
         metadata.bw_donated_idxs = []
+    return not donated or getattr(function, "compiled_bw", None) is None
 
 
 def is_unscaled(scaler: Any, optimizer: Optimizer) -> bool:
@@ -137,11 +134,8 @@ def spectral_norms(module: nn.Module) -> Iterator[tuple[Tensor, int, Tensor, Ten
 
 
 def has_running_state(module: nn.Module) -> bool:
-    """Whether it has running statistics or a spectral norm. It may be half built, so this reads with care."""
-    own = vars(module)
-    named = (name for name, buffer in own.get("_buffers", {}).items() if buffer is not None)
-    parametrized = "original" in own.get("_parameters", ()) and any(hasattr(step, "_u") for step in module.children())
-    return parametrized or any(name.startswith("running_") or name.endswith("_u") for name in named)
+    """Whether it has running statistics or a spectral norm."""
+    return any(name.startswith("running_") or name.endswith("_u") for name, _ in module.named_buffers(recurse=False))
 
 
 def refresh_spectral_weights(module: nn.Module) -> None:

@@ -1,0 +1,46 @@
+"""The dual's ``.grad`` in a loop that clears only the model's, as Hugging Face's Trainer does."""
+
+import weakref
+from typing import Any
+
+from torch import Tensor
+from torch.utils.hooks import RemovableHandle, unserializable_hook
+
+from ..players import Player
+from ..tensors.private import version
+
+
+class SpentGradients:
+    """After a step on ``.grad``, it stays readable. If by the next backward pass the primal's has been cleared and the
+    dual's has not been touched, the dual's is dropped then."""
+
+    def __init__(self) -> None:
+        self._handles: list[RemovableHandle] = []
+
+    def __reduce__(self) -> Any:
+        return SpentGradients, ()
+
+    def watch(self, primal: Player, dual: Player) -> None:
+        self.forget()
+        witness = next((param for param in primal.params if param.grad is not None), None)
+        if witness is None or dual.local:
+            return
+        params = [param for param in (witness, *dual.params) if param.grad is not None and param.requires_grad]
+        used = [(param, weakref.ref(param.grad), version(param.grad)) for param in params]
+
+        @unserializable_hook
+        def before_backward(grad: Tensor) -> None:
+            self.forget()
+            untouched = [
+                p for p, old, count in used if p.grad is not None and p.grad is old() and version(p.grad) == count
+            ]
+            if not any(param is witness for param in untouched):
+                for param in untouched:
+                    param.grad = None
+
+        self._handles = [param.register_hook(before_backward) for param in params]
+
+    def forget(self) -> None:
+        handles, self._handles = self._handles, []
+        for handle in handles:
+            handle.remove()
