@@ -6,6 +6,7 @@ from typing import Any
 
 from typing_extensions import Unpack
 
+from ..errors import warn_of_unused
 from ..pair import Options
 from ..players import CoinBettingPlayer
 from ..players.groups import Params
@@ -17,6 +18,9 @@ class CoinBetting(GDA):
 
     One closure call a step; :class:`CoinBettingPlayer` has the rule. The guarantee, a gap of about
     ``‖z₀ − z*‖/√T``, is for the average, which is always kept: read it with ``game.averaged()``.
+
+    Warning: do not rely on it for the multipliers of a constrained problem on minibatches. As their dual it ended
+    infeasible on four of six tasks. Use :class:`AlternatingGDA` there, and try ``dual_lr`` by decades.
 
     Departures from the paper: the wealth is won on ``x̃ − x₀``, where the printed ``x̃`` is right only from
     the origin; the sums include the newest round; and the dual's projection term has its sign mended.
@@ -44,6 +48,7 @@ class CoinBetting(GDA):
         dual_grad_bound: float | EllipsisType | None = ...,
         **options: Unpack[Options],
     ) -> None:
+        warn_of_unused("in coin betting, which has no step size", dual_lr="dual_lr" in options)
         rule = partial(_player, restart=restart, restart_growth=restart_growth)
         self.primal_rule = partial(rule, grad_bound=grad_bound)
         self.dual_rule = partial(rule, grad_bound=grad_bound if dual_grad_bound is ... else dual_grad_bound)

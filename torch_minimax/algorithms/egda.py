@@ -5,7 +5,7 @@ from functools import partial
 import torch
 from typing_extensions import Unpack
 
-from ..errors import UnsupportedError, choice, number
+from ..errors import UnsupportedError, choice, number, warn_of_unused
 from ..pair import Options, Oracle, Pair
 from ..players import DampedPlayer
 from ..players.groups import Params
@@ -55,6 +55,9 @@ class EGDA(Pair):
         self.beta, self.offset = number("beta", beta), number("offset", offset, -float("inf"))
         self.correction = choice("correction", correction, ("previous", "current"))
         self.step_rule = choice("step_rule", step_rule, ("constant", "theorem"))
+        if linear_dual:
+            given = {"beta": beta != 0.01, "correction": correction != "previous", "offset": offset}
+            warn_of_unused("with linear_dual=True, which makes no prediction", **given)
         self.steps_alone = self.simultaneous = linear_dual
         self.dual_rule = partial(DampedPlayer, tau=tau)
         super().__init__(primal, dual, lr, dual_lr, **options)

@@ -5,7 +5,7 @@ import math
 from typing_extensions import Unpack
 
 from ..constants import Constants, Moduli
-from ..errors import number
+from ..errors import number, warn_of_unused
 from ..pair import Options, Oracle, Pair
 from ..players.groups import Params
 
@@ -47,6 +47,7 @@ class LiftedPrimalDual(Pair):
     ) -> None:
         given = Moduli.of(constants, self.name).require_convex(self.name, strongly=False)
         smoothing = number("smoothing", smoothing)
+        warn_of_unused("when both players are strongly convex", smoothing=smoothing and all(given.mu))
         self.added = (0.0 if given.mu[0] else smoothing, 0.0 if given.mu[1] else smoothing)
         self.moduli = mu, L, coupling = given.regularized(self.added)
         if max(mu) == 0:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing_extensions import Unpack
 
 from ..constants import Constants, Moduli
-from ..errors import number, positive
+from ..errors import number, positive, warn_of_unused
 from ..flat import FlatGame, NestedPair, Point, Regularized, Steps, balanced
 from ..flat.inner import Iterates, run_until
 from ..flat.pair import State
@@ -55,6 +55,8 @@ class ProximalBestResponse(NestedPair):
                 share = positive("accuracy", accuracy) / self.moduli.mu.count(0)
                 added[side] = share / number(name, size, above=True) ** 2
         self.added = (added[0], added[1])
+        unused = {"diameter": diameter and not added[0], "dual_diameter": dual_diameter and not added[1]}
+        warn_of_unused("on a player that is strongly convex", accuracy=accuracy and not any(added), **unused)
 
     def _require(self, moduli: Moduli) -> None:
         moduli.require_convex(self.name, strongly=False)
