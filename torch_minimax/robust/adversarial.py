@@ -4,7 +4,7 @@ from typing import Any
 
 from typing_extensions import Unpack
 
-from ..errors import UnsupportedError, count
+from ..errors import UnsupportedError, count, number
 from ..pair import Options, Oracle, Pair
 from ..players.groups import Params
 from .perturbation import PerturbationPlayer
@@ -22,7 +22,7 @@ class AdversarialGDA(Pair):
 
     Args:
         primal: the model, or its parameters. ``lr``, ``base``, ``constraint``, ``average`` and clipping are its own.
-        dual: the adversary.
+        dual: the adversary. ``dual_lr``, if given, becomes its step.
         dual_steps: ascent steps before the model's. 0 is cheaper but prone to catastrophic overfitting.
 
     >>> import torch
@@ -39,7 +39,14 @@ class AdversarialGDA(Pair):
     dual: PerturbationPlayer
 
     def __init__(
-        self, primal: Params, dual: PerturbationPlayer, lr: float, dual_steps: int = 1, **options: Unpack[Options]
+        self,
+        primal: Params,
+        dual: PerturbationPlayer,
+        lr: float,
+        dual_steps: int = 1,
+        *,
+        dual_lr: float | None = None,
+        **options: Unpack[Options],
     ) -> None:
         if not isinstance(dual, PerturbationPlayer):
             raise TypeError(f"dual must be a tm.PerturbationPlayer, got {type(dual)}")
@@ -47,8 +54,12 @@ class AdversarialGDA(Pair):
             raise UnsupportedError(
                 "the PerturbationPlayer has its own step and set: drop dual_base, dual_constraint and dual_average"
             )
+        if options.get("dual_max_grad_norm") or options.get("dual_max_grad_value"):
+            raise UnsupportedError("the PerturbationPlayer's steps have a fixed length, so there is nothing to clip")
         self.dual_steps, self.dual_rule = count("dual_steps", dual_steps, 0), _ready_made
         super().__init__(primal, dual, lr, **options)  # type: ignore[arg-type]
+        if dual_lr is not None:
+            dual.param_groups[0]["lr"] = number("dual_lr", dual_lr)
         dual.check_finite, dual.distributed = self.check_finite, self.distributed
 
     def _step(self, oracle: Oracle) -> None:

@@ -21,13 +21,30 @@ from .threat import Bounds, Neighbourhood, norm_name, pixel_range, radius
 
 
 class _Visit(NamedTuple):
-    """An open batch. ``points`` is the tensor that was handed out, or the float32 pixels that it is made from."""
+    """An open batch. ``points`` is the player's parameter, or the float32 pixels that it is made from."""
 
     rows: Tensor
     inputs: Tensor
     around: Neighbourhood
     points: Tensor
     draw: Draw | None
+    #: The inputs as they were given, and what was handed out, if they have a graph.
+    attached: tuple[Tensor, Tensor] | None = None
+
+
+class _Attached(torch.autograd.Function):
+    """``perturbed`` in the same memory, whose gradient also goes on to the ``inputs`` that it was made from."""
+
+    @staticmethod
+    def forward(ctx: Any, perturbed: Tensor, inputs: Tensor, to_inputs: Callable[[Tensor], Tensor]) -> Tensor:
+        ctx.to_inputs = to_inputs
+        if perturbed.requires_grad:
+            ctx.variable = perturbed  # to a pair, reading the result is reading this leaf
+        return perturbed.detach()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None]:
+        return grad, ctx.to_inputs(grad), None
 
 
 @steps_on_overflow  # or a batch that overflowed would stay open, and spoil every step after it
@@ -117,12 +134,31 @@ class PerturbationPlayer(Player):
     def epsilon(self, value: float) -> None:
         self.param_groups[0]["epsilon"] = radius(value)
 
-    @torch.no_grad()
     def visit(self, indices: Tensor | Sequence[int], inputs: Tensor) -> Tensor:
         """``inputs`` plus their kept perturbations, augmented, as a tensor that the next step updates in place.
 
-        Call it once per batch, outside the closure; ``indices`` are positions in the data set.
+        Call it once per batch, outside the closure; ``indices`` are positions in the data set. If ``inputs`` have a
+        graph, as embeddings do, the gradient goes on into it.
         """
+        with torch.no_grad():
+            perturbed = self._open(indices, inputs)
+        if not (inputs.requires_grad and torch.is_grad_enabled()):
+            return perturbed
+        result = self._attach(perturbed, inputs, visit := self._visits[perturbed])
+        result.retain_grad()
+        self._visits[perturbed] = visit._replace(attached=(inputs, result))
+        return result
+
+    def _attach(self, values: Tensor, inputs: Tensor, visit: _Visit) -> Tensor:
+        def to_inputs(grad: Tensor) -> Tensor:
+            if visit.draw is None:
+                return grad
+            of_pixels = visit.draw.gradient(visit.points, self.normalisation.pixel_gradient(grad))
+            return of_pixels / self.normalisation.pixel_gradient(torch.ones_like(of_pixels))
+
+        return _Attached.apply(values, inputs, to_inputs)
+
+    def _open(self, indices: Tensor | Sequence[int], inputs: Tensor) -> Tensor:
         rows = torch.as_tensor(indices)
         if rows.ndim != 1 or rows.is_floating_point() or inputs.shape != (len(rows), *self.table.shape[1:]):
             raise ValueError(
@@ -160,9 +196,13 @@ class PerturbationPlayer(Player):
 
     def clean(self, perturbed: Tensor) -> Tensor:
         """What :meth:`visit` would have returned with no perturbation: the same inputs, augmented in the same way."""
-        if (visit := self._visits.get(perturbed)) is None:
+        handed_out = {visit.attached[1] if visit.attached else own: visit for own, visit in self._visits.items()}
+        if (visit := handed_out.get(perturbed)) is None:
             raise ValueError("clean takes the very tensor that visit returned, before the step has ended")
-        return visit.inputs if visit.draw is None else self._as_handed_out(visit._replace(points=visit.around.clean))
+        if visit.draw is None:
+            return visit.attached[0] if visit.attached else visit.inputs
+        values = self._as_handed_out(unperturbed := visit._replace(points=visit.around.clean))
+        return self._attach(values, visit.attached[0], unperturbed) if visit.attached else values
 
     def _as_handed_out(self, visit: _Visit) -> Tensor:
         if visit.draw is None:
