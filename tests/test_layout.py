@@ -21,7 +21,7 @@ LAYERS = [
     "robust",
     "problems",
     "diagnostics",
-    "solve lightning",
+    "solve lightning huggingface",
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
 

@@ -26,12 +26,24 @@ from .moved import MOVED as _MOVED
 from .moved import keep_old_paths as _keep_old_paths
 from .pair import Pair
 from .players import Player
-from .robust import FGSM, PGD, AdversarialGDA, CropFlip, Evaluation, PerturbationPlayer, evaluate, trades_loss
+from .robust import (
+    FGM,
+    FGSM,
+    PGD,
+    AdversarialGDA,
+    CropFlip,
+    Evaluation,
+    FreeLB,
+    PerturbationPlayer,
+    evaluate,
+    trades_loss,
+)
 from .solve import Result, solve
 
 __version__ = "0.1.0"
 __all__ = [
     "EGDA",
+    "FGM",
     "FGSM",
     "FOAM",
     "GDA",
@@ -53,6 +65,7 @@ __all__ = [
     "ExtraGradient",
     "ExtraGradientPlus",
     "FastExtraGradient",
+    "FreeLB",
     "L1Ball",
     "L2Ball",
     "LiftedPrimalDual",
@@ -87,7 +100,7 @@ _keep_old_paths()
 
 
 def __getattr__(name: str) -> Any:
-    # These bring in SciPy, Lightning or Hydra, so they load on first use.
-    if name in ("problems", "lightning", "recipes") or name in _MOVED:
+    # These bring in SciPy, Lightning, transformers or Hydra, so they load on first use.
+    if name in ("problems", "lightning", "huggingface", "recipes") or name in _MOVED:
         return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -4,6 +4,7 @@ from ..tensors.precision import full_precision
 from .adversarial import AdversarialGDA
 from .attacks import FGSM, PGD
 from .augmentation import CropFlip, seeded
+from .embeddings import FGM, FreeLB
 from .evaluation import evaluate
 from .perturbation import PerturbationPlayer
 from .predictions import logits_of
@@ -13,11 +14,13 @@ from .trades import trades_loss
 from .undisturbed import eval_mode
 
 __all__ = [
+    "FGM",
     "FGSM",
     "PGD",
     "AdversarialGDA",
     "CropFlip",
     "Evaluation",
+    "FreeLB",
     "PerturbationPlayer",
     "eval_mode",
     "evaluate",
