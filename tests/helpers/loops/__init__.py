@@ -1,0 +1,1 @@
+"""Generated training programs, each run with stock optimizers by hand and with a pair."""
