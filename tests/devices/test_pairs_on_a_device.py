@@ -142,7 +142,7 @@ def test_a_penalty_made_before_the_step_is_valid_and_a_stale_graph_is_not():
             game.step(dual=lambda: D(G(noise)).mean() - D(real).mean() + penalty, primal=lambda: -D(G(noise)).mean())
         old = D[0].bias.sum()
         with pytest.raises(StaleGraphError):
-            game.step(dual=lambda: D(G(noise)).mean(), primal=lambda: old * G.bias.sum())
+            game.step(dual=lambda: old + D(G(noise)).mean(), primal=lambda: old * G.bias.sum())
         return D.cpu().state_dict()
 
     assert_close(train(DEVICE), train("cpu"))

@@ -118,16 +118,10 @@ def outcome(kind, options):
         if any(player.average is not None for player in getattr(game, "players", [game])):
             with game.averaged():
                 seen.append([tensor.tolist() for tensor in tensors()])
-        if not issubclass(kind, tm.flat.FlatPair) or "check_finite" not in options:
-            with pytest.raises(tm.NonFiniteError) if "check_finite" not in options else warnings.catch_warnings():
-                step(torch.nan)
-        seen.append(
-            "check_finite" in options
-            and (
-                issubclass(kind, tm.flat.FlatPair)
-                or not tensors()[-1 if kind is tm.PerturbationPlayer else 0].isfinite().all()
-            )
-        )
+        try:
+            step(torch.nan)
+        except tm.NonFiniteError:
+            seen.append("stopped")
     return repr((seen, sorted({str(each.message) for each in told}))), False
 
 

@@ -205,6 +205,7 @@ def test_ddp_reducer(row):
     wrapped = DDP(model, gradient_as_bucket_view=True)
     wrapped.register_comm_hook(None, lambda _, bucket: hooked.append(1) or allreduce_hook(None, bucket))
     game = model.pair(row, **options)
+    game.track_buffers(wrapped)
 
     def loss(sign, batch):
         (value := sign * wrapped(batch)).backward()

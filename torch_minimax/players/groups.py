@@ -221,7 +221,7 @@ class Grouped(Checkpointed):
 
     def shapes(self) -> list[list[list[int]]]:
         """What a checkpoint must agree on."""
-        return [[list(param.shape) for param in group["params"]] for group in self.param_groups]
+        return [[list(param.size()) for param in group["params"]] for group in self.param_groups]  # lazy: no shape
 
 
 def _listed(role: str, params: Any) -> list[Any]:

@@ -57,7 +57,7 @@ class Vector(list[Tensor]):
 
     def copy_(self, other: list[Tensor]) -> Vector:
         if self and type(self[0]) in PLAIN_TYPES:
-            if self[0].is_cpu or len(dtypes := {own.dtype for own in self}) == 1:
+            if len(self) == 1 or len(dtypes := {own.dtype for own in self}) == 1:
                 torch._foreach_copy_(self, other)
                 return self
             for dtype in dtypes:  # on CUDA, torch 2.9's kernel writes all in the first one's dtype

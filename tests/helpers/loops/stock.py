@@ -65,6 +65,8 @@ class Stock:
                 for param in self.params(0, 1) if self.steps % k == 0 else ():
                     param.copy_(self.kept[param]["slow", level].lerp_(param, 0.5))
             for param in self.params(0):
+                if self.kept[param].pop("pulled", False):
+                    self.kept[param]["anchor"].lerp_(param, 0.5)
                 self.average[param] = (self.average.get(param, param) + param) / 2
 
     def backward(self, *roles, looking_ahead=False):
@@ -130,12 +132,10 @@ class Stock:
         for role in (1, 0) if self.program.dual_first else (0, 1):
             self.backward(role)
             if role == 0:
-                used = [param for param in self.params(0) if param.grad is not None]
-                for param in used:
+                for param in (param for param in self.params(0) if param.grad is not None):
+                    self.kept[param]["pulled"] = True
                     param.grad += param.detach() - self.kept[param].setdefault("anchor", param.detach().clone())
             self.move(role)
-        for param in used:
-            self.kept[param]["anchor"].lerp_(param.detach(), 0.5)
 
     def extragradient(self):
         self.backward(0, 1)
