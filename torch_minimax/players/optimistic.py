@@ -13,14 +13,14 @@ class OptimisticPlayer(Player):
     """
 
     def detach_from_grad(self, gradient: Gradient) -> Gradient:
-        if all(self.bases.of(group["params"]) for group in self.param_groups):
+        if not any(map(self.follows_gradient, self.param_groups)):
             return gradient
         return gradient.with_used(gradient.used().clone())
 
     def move(self, parts: list[Part], scale: float) -> None:
         based = []
         for group, params, grads in parts:
-            if self.bases.of(params) is None:
+            if self.follows_gradient(group):
                 lr = self.sign * scale * group["lr"]
                 params.add_(grads, 2 * lr).add_(self._exchange(params, grads), -lr)
             else:

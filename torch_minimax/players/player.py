@@ -207,9 +207,6 @@ class Player(Grouped):
     def descend(self, gradient: Vector, scale: float = 1.0) -> None:
         """One step of the rule in this player's favour, at ``scale`` times the step size, made feasible."""
         parts = self.parts(gradient)
-        for position, (group, params, grads) in enumerate(parts):
-            if NAMES_SGD_OPTIONS in group:
-                parts[position] = group, params, sgd_direction(self, group, params, grads)
         if not self.constrained:
             self.move(parts, scale)
             return
@@ -227,7 +224,8 @@ class Player(Grouped):
         by_base: dict[Optimizer, tuple[Vector, Vector]] = {}
         for group, params, grads in parts:
             if (base := self.bases.of(params)) is None:
-                torch._foreach_add_(params, grads, alpha=self.sign * scale * group["lr"])
+                direction = sgd_direction(self, group, params, grads) if NAMES_SGD_OPTIONS in group else grads
+                params.add_(direction, self.sign * scale * group["lr"])
             else:
                 all_params, all_grads = by_base.setdefault(base, (Vector(), Vector()))
                 all_params += params
@@ -235,6 +233,10 @@ class Player(Grouped):
         for base, (params, grads) in by_base.items():
             ascends_by_itself = self.sign < 0 or "maximize" in base.defaults
             step_base(base, params, grads if ascends_by_itself else grads.times(-1.0), scale)
+
+    def follows_gradient(self, group: dict[str, Any]) -> bool:
+        """Whether the group's step is a multiple of its gradient: it has no base, momentum or decay."""
+        return NAMES_SGD_OPTIONS not in group and self.bases.of(group["params"]) is None
 
     def push(self, target: Vector, gradient: Vector, scale: float = 1.0) -> Vector:
         """A plain step on ``target`` in place, with each group's step size and no projection."""

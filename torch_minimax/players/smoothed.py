@@ -32,7 +32,7 @@ class SmoothedPlayer(Player):
         for group, params, grads in parts:
             anchor = self.buffer("anchor", params, wide=True)
             self._moved.append((group["beta"], anchor, params))
-            if self.bases.of(params) is None:
+            if self.follows_gradient(group):
                 params.lerp_(anchor, scale * group["lr"] * group["p"])
             else:
                 pull = params.plus(anchor, -1.0).mul_(-self.sign * group["p"]).add_(grads)
