@@ -1,4 +1,4 @@
-"""The cost of one optimizer step, beside Cooper and beside each rule written by hand."""
+"""The cost of one optimizer step, beside stock optimizers, Cooper, and each rule written by hand."""
 
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
@@ -10,7 +10,7 @@ from torch import Tensor
 
 import torch_minimax as tm
 
-from ..common.timing import print_table, side_by_side
+from ..common.timing import paired_ratios, print_table, side_by_side
 from .by_hand import LR, ByHand, Tensors
 
 Players = tuple[Tensors, Tensors, Callable[[], Tensor]]
@@ -101,6 +101,22 @@ def _against_hand() -> Iterator[Sequence[object]]:
         yield row
 
 
+def _against_stock() -> Iterator[Sequence[object]]:
+    x, y, f = tiny()
+    optimizers = torch.optim.SGD(x, LR), torch.optim.SGD(y, LR, maximize=True)
+
+    def stock() -> None:
+        for optimizer in optimizers:
+            optimizer.zero_grad()
+            f().backward()
+            optimizer.step()
+
+    alternating = partial(tm.AlternatingGDA, lr=LR)
+    contenders = [stock, ours(alternating, tiny(), check_finite=False), ours(alternating, tiny())]
+    seconds, ratios = paired_ratios(contenders, 100, seconds=20)
+    yield "AlternatingGDA", f"{1e6 * seconds:.0f}", *ratios
+
+
 def _against_cooper() -> Iterator[Sequence[object]]:
     extra_adam = partial(tm.ExtraGradient, lr=LR, base=partial(torch.optim.Adam, fused=True))
     for objective, players in (("sum of the weights", summed), ("dot products", large)):
@@ -116,6 +132,7 @@ def _against_cooper() -> Iterator[Sequence[object]]:
 
 
 def run(arguments: Namespace) -> None:
+    print_table(["two scalars", "two stock SGDs, µs", "unchecked", "checked"], _against_stock())
     header = ["ExtraAdam's speed over Cooper's", "by hand", "by hand, checked", "ours", "ours, checked"]
     print_table(header, _against_cooper())
     header = ["time over that by hand", "large", "large, checked", "two scalars", "two scalars, checked"]

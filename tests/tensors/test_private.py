@@ -40,3 +40,18 @@ def test_the_compiler_setting_exists_and_is_put_back():
     with private.retainable_graphs():
         assert config.donated_buffer is False
     assert config.donated_buffer is True
+
+
+def test_hooks_and_profilers_see_a_step():
+    from torch.optim.optimizer import register_optimizer_step_post_hook, register_optimizer_step_pre_hook
+
+    x, y = (torch.ones(1, requires_grad=True) for _ in "xy")
+    game, seen = tm.GDA([x], [y], lr=0.1), []
+    own = game.register_step_pre_hook, game.register_step_post_hook
+    for register in (*own, register_optimizer_step_pre_hook, register_optimizer_step_post_hook):
+        with register(lambda optimizer, *_: seen.append(optimizer)):
+            game.step(lambda: x @ y)
+    assert seen == [game] * 4
+    with torch.profiler.profile() as profile:
+        game.step(lambda: x @ y)
+    assert "Optimizer.step#GDA.step" in {event.name for event in profile.events()}

@@ -13,7 +13,7 @@ from ..tensors.precision import autocast_switched
 from ..tensors.private import mark_stepped
 from ..tensors.screening import update_scale
 from .backward import Closure
-from .core import TwoPlayers
+from .core import Losses, TwoPlayers
 from .oracle import AwaitingGradients, NothingToStepOn, Oracle, ZeroOracle
 from .outside import rescale
 
@@ -207,7 +207,8 @@ class Pair(TwoPlayers):
                 player.finish()
             else:
                 player.sit_out()
-        self.losses = self.losses._replace(**oracle.losses)
+        primal, dual = oracle.losses.get("primal", self.losses.primal), oracle.losses.get("dual", self.losses.dual)
+        self.losses = Losses(primal, -dual if oracle.dual_gains and dual is not None else dual)
 
     def _abandon(self) -> None:
         self.paused = None

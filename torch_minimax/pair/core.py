@@ -3,7 +3,7 @@
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import partial
+from functools import partial, wraps
 from types import EllipsisType
 from typing import Any, ClassVar, NamedTuple, TypedDict
 
@@ -18,7 +18,7 @@ from ..players.advice import Inherited
 from ..players.averaging import Average
 from ..players.base_optimizer import Factory
 from ..players.groups import Params
-from ..tensors.private import mark_stepped
+from ..tensors.private import is_observed, mark_stepped
 from .frameworks import Wrappable
 from .graphs import GraphWatch
 from .replicas import Replicas
@@ -137,6 +137,17 @@ class TwoPlayers(Wrappable):
         # A scheduler on the pair then sees steps that the players take alone.
         for player in self.players:
             player.register_step_post_hook(partial(_mark_stepped, weakref.ref(self)))
+
+    @staticmethod
+    def profile_hook_step(step: Any) -> Any:
+        """Torch's wrapper, which runs hooks and labels a profile, takes a tenth of a tiny step even with neither."""
+        observed = torch.optim.Optimizer.profile_hook_step(step)
+
+        @wraps(step)
+        def wrapper(pair: Any, *args: Any, **options: Any) -> Any:
+            return (observed if is_observed(pair) else step)(pair, *args, **options)
+
+        return wrapper
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Set here, so that a pair pickled by a release without them gets them too.

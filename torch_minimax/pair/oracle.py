@@ -52,6 +52,8 @@ class Oracle:
         self.value: Tensor | None = None
         #: Each player's latest loss at a real iterate, by role.
         self.losses: dict[str, Tensor | None] = {}
+        #: The dual's entry there is the objective, whose negative is its loss.
+        self.dual_gains = False
         #: Positions in each player's ``params`` that no pass has reached. Kept for dense methods only.
         self.never_used: dict[Player, frozenset[int]] = {}
         #: The step stopped after its look-ahead and is now going on.
@@ -213,12 +215,13 @@ class Oracle:
             self.value = values[0]
         if real and owner is not None:
             self.losses[owner.role] = values[0]
+            self.dual_gains &= owner.sign < 0
         elif real:
             for player in self.pair.players:
                 if player in players or player.role not in self.losses:
                     self.losses[player.role] = values[-1] if player.sign > 0 else values[0]
-                    if player.sign > 0 and len(values) == 1 and not self._passes.both_minimize:
-                        self.losses[player.role] = -values[0]
+                    if player.sign > 0:
+                        self.dual_gains = len(values) == 1 and not self._passes.both_minimize
 
     def _screened(self, found: Pass, players: Sequence[Player]) -> list[Gradient]:
         if self.pair.check_value and any(value.isnan() for value in found.values):

@@ -117,12 +117,12 @@ class Passes:
             reshard()
         pair.replicas.disarm()
         params = pair.primal.params + pair.dual.params
-        if not (first and any(param.grad is not None for param in params)):
-            return self._guarded(closure, may_return_two), any(param.grad is not None for param in params)
+        if not (first and _any_has_grad(params)):
+            return self._guarded(closure, may_return_two), _any_has_grad(params)
         # As in torch.optim, a backward pass adds to what `.grad` holds. Lightning accumulates that way.
         with watching_backward(params) as added_to_earlier:
             output = self._guarded(closure, may_return_two)
-        only_earlier = output is None and not added_to_earlier and any(param.grad is not None for param in params)
+        only_earlier = output is None and not added_to_earlier and _any_has_grad(params)
         if (only_earlier or any(added_to_earlier)) and not self.one_pass:
             raise UnsupportedError(
                 f".grad holds gradients from before the step, but this step of {pair.name} takes several passes, or "
@@ -216,6 +216,13 @@ class Passes:
             for param in switched_off:
                 param.requires_grad_(False)
         return _unshared(found, params) if pair.primal.bases or pair.dual.bases else found
+
+
+def _any_has_grad(params: list[Tensor]) -> bool:
+    for param in params:  # noqa: SIM110, as a generator is slower
+        if param.grad is not None:
+            return True
+    return False
 
 
 def _explain(error: RuntimeError, remedy: str = "") -> None:

@@ -11,7 +11,7 @@ from functools import cache
 from operator import attrgetter
 from typing import Any, TypeVar
 
-from torch import Tensor, nn
+from torch import Tensor, autograd, nn
 from torch.optim import Optimizer
 
 Class = TypeVar("Class", bound=type)
@@ -20,6 +20,15 @@ Class = TypeVar("Class", bound=type)
 def hooks(optimizer: Optimizer, kind: str) -> list[Callable[..., Any]]:
     """Those registered with ``register_<kind>_hook``."""
     return list(getattr(optimizer, f"_optimizer_{kind}_hooks").values())
+
+
+def is_observed(optimizer: Any) -> bool:
+    """Whether a step would be seen by a profiler or by a hook."""
+    own = optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks
+    shared = sys.modules[Optimizer.__module__]
+    return bool(
+        own or shared._global_optimizer_pre_hooks or shared._global_optimizer_post_hooks or autograd._profiler_enabled()
+    )
 
 
 def without_hooks(attributes: dict[str, Any]) -> dict[str, Any]:

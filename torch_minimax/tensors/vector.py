@@ -44,7 +44,9 @@ class Vector(list[Tensor]):
         return Vector(torch._foreach_mul(self, factor) if self else ())
 
     def add_(self, other: list[Tensor], alpha: float = 1.0) -> Vector:
-        if self:
+        if len(self) == 1:  # a multi-tensor call costs three times as much to make
+            self[0].add_(other[0], alpha=alpha)
+        elif self:
             torch._foreach_add_(self, other, alpha=alpha)
         return self
 
@@ -56,14 +58,14 @@ class Vector(list[Tensor]):
         return self
 
     def copy_(self, other: list[Tensor]) -> Vector:
-        if self and type(self[0]) in PLAIN_TYPES:
-            if len(self) == 1 or len(dtypes := {own.dtype for own in self}) == 1:
+        if len(self) > 1 and type(self[0]) in PLAIN_TYPES:
+            if len(dtypes := {own.dtype for own in self}) == 1:
                 torch._foreach_copy_(self, other)
                 return self
             for dtype in dtypes:  # on CUDA, torch 2.9's kernel writes all in the first one's dtype
                 chosen = [i for i, own in enumerate(self) if own.dtype is dtype]
                 torch._foreach_copy_([self[i] for i in chosen], [other[i] for i in chosen])
-        else:  # sharded tensors have no multi-tensor copy
+        else:  # one tensor, or sharded ones, which have no multi-tensor copy
             for own, source in zip(self, other):
                 own.copy_(source)
         return self
