@@ -7,6 +7,7 @@ import torch
 from helpers.processes import run_program
 from table import ROOT
 
+import torch_minimax as tm
 from torch_minimax.tensors import private
 
 

@@ -72,6 +72,11 @@ class Checkpointed(Optimizer):
         view.clear()
         view.update(entries)
 
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        for player in self._players():
+            player.layers.follow(player)
+        super().zero_grad(set_to_none)
+
     def _require_between_steps(self, action: str) -> None:
         """A pair can be in the middle of a step."""
 

@@ -96,8 +96,8 @@ class Stock:
                         loss = None
                     if world.outside and loss is not None:
                         loss.backward(inputs=world.outside, retain_graph=True)
-        for buffer, value in buffers:
-            buffer.data.copy_(value)
+            for buffer, value in buffers:
+                buffer.data.copy_(value)
         for param in self.params(0, 1):
             param.grad = grads.get(param)
         for role in roles:
