@@ -22,9 +22,10 @@ class SpentGradients:
 
     def watch(self, primal: Player, dual: Player) -> None:
         self.forget()
-        witness = next((param for param in primal.params if param.grad is not None), None)
-        if witness is None or dual.local:
+        primals = [(param, weakref.ref(param.grad)) for param in primal.params if param.grad is not None]
+        if not primals or dual.local:
             return
+        witness = primals[0][0]  # for clearing in place, which only a hook can tell from a backward pass's addition
         params = [param for param in (witness, *dual.params) if param.grad is not None and param.requires_grad]
         used = [(param, weakref.ref(param.grad), version(param.grad)) for param in params]
 
@@ -34,7 +35,8 @@ class SpentGradients:
             untouched = [
                 p for p, old, count in used if p.grad is not None and p.grad is old() and version(p.grad) == count
             ]
-            if not any(param is witness for param in untouched):
+            dropped = any(param.grad is None or param.grad is not old() for param, old in primals)
+            if dropped or not any(param is witness for param in untouched):
                 for param in untouched:
                     param.grad = None
 
