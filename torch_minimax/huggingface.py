@@ -48,7 +48,8 @@ class MinimaxTrainer(Trainer):
         if adversary is None:
             return stock_step(model, inputs, *args, **options)
         # On the instance, so that it goes around a subclass's own compute_loss.
-        compute_loss, own = self.compute_loss, vars(self).get("compute_loss")
+        compute_loss: Any = self.compute_loss
+        own = vars(self).get("compute_loss")
         vars(self)["compute_loss"] = lambda *given, **named: adversary.share * compute_loss(*given, **named)
         try:
             embedding: Any = self.accelerator.unwrap_model(model).get_input_embeddings()

@@ -61,8 +61,8 @@ class Checkpointed(Optimizer):
         """Names the method in checkpoints and messages."""
         return self._class_name
 
-    @property
-    def state(self) -> StateView:  # type: ignore[override]
+    @property  # type: ignore[override]
+    def state(self) -> StateView:
         """Each parameter's state, a base optimizer's included. Changing it works as in torch.optim."""
         return StateView(self._players())
 
@@ -132,7 +132,7 @@ class Checkpointed(Optimizer):
         for group in saved.get("param_groups", ()):
             saved = group.get("header", [{}])[0] | saved
         if "format" not in saved:
-            header = {"format": FORMAT, "algorithm": self.name, "entries": 0}
+            header: dict[str, Any] = {"format": FORMAT, "algorithm": self.name, "entries": 0}
             saved = header | from_stock(saved, self, {player: _describe(player) for player in self._players()})
         if saved["format"] not in range(1, FORMAT + 1):
             raise ValueError(f"the checkpoint has format {saved['format']}; this release reads formats 1 to {FORMAT}")

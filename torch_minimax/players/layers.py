@@ -31,7 +31,7 @@ class Members:
 class _Given:
     group: dict[str, Any]
     module: nn.Module
-    named: dict[str, Tensor]
+    named: dict[str, nn.Parameter]
     parts: list[nn.Module]
 
 
@@ -62,9 +62,9 @@ class Layers:
         self._members = Members(parts, "parameters", "modules")
 
 
-def _adopt_replacements(player: Any, given: _Given, in_use: set[Tensor]) -> None:
+def _adopt_replacements(player: Any, given: _Given, in_use: set[nn.Parameter]) -> None:
     named, params, strangers = dict(given.module.named_parameters()), given.group["params"], []
-    claimed = getattr(player.vet_group, "claimed", set())
+    claimed: set[Tensor] = getattr(player.vet_group, "claimed", set())
     known = {*claimed, *given.named.values(), *(param for group in player.param_groups for param in group["params"])}
     places = {param: place for place, param in enumerate(params) if param not in in_use}
     for name, new in named.items():

@@ -63,7 +63,7 @@ def _saved_by(kind: type) -> list[str]:
 def is_spent(node: Any) -> bool | None:
     """Whether a backward pass has freed an autograd node's saved tensors. None if it saves none."""
     try:
-        saved = [getattr(node, name, None) for name in _saved_by(type(node))] or getattr(node, "saved_tensors", ())
+        saved = [getattr(node, name, None) for name in _saved_by(node.__class__)] or getattr(node, "saved_tensors", [])
     except RuntimeError:
         return True
     return False if any(isinstance(each, Tensor) for each in saved) else None
