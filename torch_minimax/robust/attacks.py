@@ -13,7 +13,7 @@ from ..errors import UnsupportedError, choice, count, number
 from ..tensors.ranks import gathers_in_forward
 from .normalisation import Normalisation, PerChannel
 from .predictions import OUTPUTS, Reading, read
-from .threat import Bounds, Neighbourhood, norm_name, pixel_range, radius, widened
+from .threat import Bounds, Mask, Neighbourhood, Radii, Radius, made_finite, norm_name, pixel_range, widened
 from .undisturbed import eval_mode
 
 Model = Callable[[Tensor], Any]
@@ -31,7 +31,9 @@ class PGD:
     It works under ``torch.no_grad`` and ``torch.inference_mode``.
 
     Args:
-        epsilon: the radius of the ball around each input.
+        epsilon: the radius of the ball around each input, or one for each feature, which under L2 are an ellipsoid's
+            half-axes. A list goes with the second dimension, and ``step_size`` with the largest radius.
+        fixed: True for each feature that may not change.
         steps: ascent steps in each restart.
         step_size: their length in the ball's norm; the default is ``2.5 * epsilon / steps``.
         norm: ``"linf"`` or ``"l2"``.
@@ -57,11 +59,11 @@ class PGD:
             [0.0000]])
     """
 
-    normalisation, draws = Normalisation(), 1  # for an attack that was pickled without them
+    normalisation, draws, radii = Normalisation(), 1, Radii(0)  # for an attack that was pickled without them
 
     def __init__(
         self,
-        epsilon: float,
+        epsilon: Radius,
         steps: int = 10,
         step_size: float | None = None,
         *,
@@ -76,8 +78,10 @@ class PGD:
         std: PerChannel = None,
         early_stop: bool = False,
         outputs: str | None = None,
+        fixed: Mask = None,
     ) -> None:
-        self.epsilon, self.steps = radius(epsilon), count("steps", steps)
+        self.radii = Radii(epsilon, fixed)
+        self.epsilon, self.steps = self.radii.largest, count("steps", steps)
         self.step_size = number("step_size", 2.5 * self.epsilon / self.steps if step_size is None else step_size)
         self.norm, self.pixels, self.restarts = norm_name(norm), pixel_range(bounds), count("restarts", restarts)
         self.targeted, self.random_start, self.loss, self.early_stop = targeted, random_start, loss, early_stop
@@ -96,7 +100,9 @@ class PGD:
             clean = inputs.detach().clone()
             if self.epsilon == 0 or not len(inputs):
                 return clean
-            around = Neighbourhood(self.normalisation.pixels(clean), self.epsilon, self.norm, self.pixels, exact=False)
+            pixels = self.normalisation.pixels(clean)
+            scale = self.radii.scale_for(pixels)
+            around = Neighbourhood(pixels, self.epsilon, self.norm, self.pixels, exact=False, scale=scale)
             first = None if start is None else around.project_(self.normalisation.pixels(start.to(clean)).clone())
             with eval_mode(model, clean) as modules:
                 if self.early_stop and any(map(gathers_in_forward, modules)):
@@ -157,10 +163,10 @@ class FGSM(PGD):
     """
 
     def __init__(
-        self, epsilon: float, step_size: float | None = None, *, random_start: bool = False, **options: Any
+        self, epsilon: Radius, step_size: float | None = None, *, random_start: bool = False, **options: Any
     ) -> None:
         if step_size is None:
-            step_size = radius(epsilon) * (1.25 if random_start else 1.0)
+            step_size = Radii(epsilon).largest * (1.25 if random_start else 1.0)
         super().__init__(epsilon, 1, step_size, random_start=random_start, **options)
 
 
@@ -178,7 +184,7 @@ class _Goal:
         return points if same else normalisation.inputs(points, self.clean[rows])
 
     def outputs(self, points: Tensor) -> Any:
-        attack, outputs = self.attack, self.model(points)
+        attack, outputs = self.attack, self.model(points.clone())  # a model may normalise in place
         if self.reading is None and (attack.loss is None or attack.early_stop):
             needs_answers = attack.early_stop or attack.restarts > 1
             self.reading, self.labels = read(outputs, self.given, attack.outputs, needs_answers)
@@ -206,7 +212,7 @@ class _Goal:
             self._warn_if_flat(grad, outputs, rows)
         if self.attack.norm == "linf":  # which takes the sign, and that of NaN is 0
             return grad, outputs
-        return self.attack.normalisation.pixel_gradient(grad.nan_to_num(0.0)), outputs
+        return self.attack.normalisation.pixel_gradient(made_finite(grad)), outputs
 
     def _one_draw(self, leaf: Tensor, rows: Rows) -> tuple[Tensor, Any]:
         with torch.enable_grad():

@@ -1,12 +1,14 @@
 """Labelled examples, in the forms that people hold them in."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
+
+from ..constraints.box import Box
 
 _INPUT_KEYS = ("pixel_values", "image", "images", "img", "input", "inputs", "x")
 _LABEL_KEYS = ("label", "labels", "target", "targets", "y")
@@ -17,7 +19,7 @@ def labelled_batches(data: Any, batch_size: int) -> tuple[Iterator[tuple[Tensor,
     if isinstance(data, Dataset):
         data = DataLoader(data, batch_size)
     total = None
-    if isinstance(data, (tuple, list)) and data and hasattr(data[0], "shape"):
+    if _is_one_batch(data):
         data, total = [data], len(data[0])
     elif isinstance(data, DataLoader) and data.batch_size is not None:
         if data.drop_last:
@@ -28,6 +30,49 @@ def labelled_batches(data: Any, batch_size: int) -> tuple[Iterator[tuple[Tensor,
         raise TypeError(f"data must be (inputs, labels), a Dataset or a DataLoader; got {type(data).__name__}")
     pairs = map(_inputs_and_labels, [data] if isinstance(data, Mapping) else data)
     return (part for pair in pairs for part in zip(*(each.split(batch_size) for each in pair)) if len(part[0])), total
+
+
+def _is_one_batch(data: Any) -> bool:
+    return isinstance(data, (tuple, list)) and bool(data) and hasattr(data[0], "shape")
+
+
+def sampling_doubts(data: Any) -> list[str]:
+    """Ways in which a loader's batches are not its examples, once each."""
+    batches = getattr(data, "batch_sampler", None)
+    samplers = [batches, getattr(batches, "sampler", None), getattr(data, "sampler", None)]
+    doubts = {
+        "drop_last": "the loader's sampler has drop_last=True, which leaves examples out of the figures",
+        "replacement": "the loader's sampler draws with replacement, so examples are repeated and others left out",
+    }
+    return [doubt for flag, doubt in doubts.items() if any(getattr(each, flag, None) is True for each in samplers)]
+
+
+def bounds_of_batches(bounds: Box, data: Any) -> Callable[[Tensor], Box]:
+    """A function that gives each batch in turn its bounds, which may be its examples' own."""
+    ordered = _is_one_batch(data) or (isinstance(data, Dataset) and isinstance(data, Sized))
+    size, start = len(data[0] if _is_one_batch(data) else data) if ordered else None, 0
+
+    def own(bound: Any, inputs: Tensor) -> Any:
+        if not isinstance(bound, Tensor):
+            return bound
+        if bound.ndim == inputs.ndim and len(bound) > 1:
+            if len(bound) != size:
+                raise ValueError(
+                    f"bounds of shape {tuple(bound.shape)} have a row for each of {len(bound)} examples, so data must "
+                    "be (inputs, labels) or a Dataset, with as many in the same order"
+                )
+            bound = bound[start : start + len(inputs)]
+        if bound.ndim > inputs.ndim or any(a not in (1, b) for a, b in zip(bound.shape[::-1], inputs.shape[::-1])):
+            raise ValueError(f"bounds of shape {tuple(bound.shape)} do not fit inputs of shape {tuple(inputs.shape)}")
+        return bound
+
+    def of(inputs: Tensor) -> Box:
+        nonlocal start
+        box = Box(own(bounds.low, inputs), own(bounds.high, inputs))
+        start += len(inputs)
+        return box
+
+    return of
 
 
 def _inputs_and_labels(batch: Any) -> tuple[Tensor, Tensor]:

@@ -1,25 +1,24 @@
-"""The attacks of AutoAttack (Croce and Hein, 2020), from pyautoattack, fitted to any inputs and number of classes."""
+"""The attacks of AutoAttack (Croce and Hein, 2020), fitted to any inputs, threat and number of classes."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import count
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
+from .apgd import ITERATIONS, apgd
 from .augmentation import seeded
-from .threat import Neighbourhood
+from .margins import Classifier, Gain, is_right, is_worse, lead_of, of_class, of_others, rivals, worst_if_linear
+from .threat import Neighbourhood, made_finite
+from .unit_cube import in_unit_cube, is_rescaled_cube
 
-#: From pixels to logits, N x classes.
-Classifier = Callable[[Tensor], Tensor]
 ATTACKS = ("apgd", "apgd_dlr", "apgd_targeted", "fab", "fab_targeted", "square")
 STANDARD = ("apgd", "apgd_targeted", "fab_targeted", "square")
-#: Square's L2 version tiles an image five times each way.
-_SMALLEST_SIDE = 10
-_ITERATIONS = 100
+#: One run of an attack on some of the examples. It returns their points.
+Run = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -30,121 +29,143 @@ class Ensemble:
     queries: int
     draws: int
 
-    def attack(self, name: str, classify: Classifier, around: Neighbourhood, labels: Tensor) -> Tensor:
-        """Points that try to fool ``classify``. They may lie outside ``around``."""
+    def attack(
+        self, name: str, classify: Classifier, around: Neighbourhood, labels: Tensor, random: bool = False
+    ) -> Tensor:
+        """For each example, an allowed point that fools ``classify``, or else its own. Or a random model's worst."""
+        found, standing = around.clean.clone(), torch.arange(len(labels), device=labels.device)
+        with seeded(int(torch.randint(2**31, (), device="cpu")), found.device):
+            for run in self._runs(name, classify, around, labels, random):
+                points = around.subset(standing).admitted(run(standing))
+                if random:
+                    worse = is_worse(classify, points, found, labels)
+                    found[worse] = points[worse]
+                    continue
+                held = is_right(classify(points), labels[standing])
+                found[standing[~held]], standing = points[~held], standing[held]
+                if not len(standing):
+                    break
+        return found
+
+    def _runs(
+        self, name: str, classify: Classifier, around: Neighbourhood, labels: Tensor, random: bool
+    ) -> Iterator[Run]:
+        aims: Any = [None]
+        if name.endswith("targeted"):
+            aims = range(min(self.targets, classify(around.clean[:1]).shape[1] - 1))
+        # Its APGD stops at a random model's first mistake, and under L2 it would waste the radius on bounds.
+        own = name.startswith("apgd") and (random or not is_rescaled_cube(around))
+        one_run = self._own_apgd if own else self._pyautoattack
+        for aim in aims:  # 0 is the likeliest wrong class
+            yield partial(one_run, name, classify, around, labels, aim, random)
+        if name == "apgd_targeted":
+            yield lambda rows: worst_if_linear(classify, around.subset(rows), labels[rows], self.draws)
+
+    def _own_apgd(
+        self,
+        name: str,
+        classify: Classifier,
+        around: Neighbourhood,
+        labels: Tensor,
+        aim: Any,
+        random: bool,
+        rows: Tensor,
+    ) -> Tensor:
+        around, labels = around.subset(rows), labels[rows]
+        gain: Gain = partial(_dlr if name == "apgd_dlr" else _log_odds, labels)
+        if aim is not None:
+            gain = lead_of(rivals(classify(around.clean), labels)[:, aim], labels)
+        return apgd(classify, around, labels, gain, self.draws, random)
+
+    def _pyautoattack(
+        self,
+        name: str,
+        classify: Classifier,
+        around: Neighbourhood,
+        labels: Tensor,
+        aim: Any,
+        random: bool,
+        rows: Tensor,
+    ) -> Tensor:
+        """An attack's own ``perturb`` would seed the generators of all devices, and not every one can be put back."""
         from pyautoattack import AutoAttack  # so that importing the library loads only torch
 
-        # pyautoattack works in [0, 1].
-        low = float(around.low.min())
-        span = float(around.high.max()) - low
-        fold, unfold = _folding(around.clean.shape, around.norm) if name == "square" else (_same, _same)
+        around, labels = around.subset(rows), labels[rows]
+        cube, everyone = in_unit_cube(around, name == "square"), torch.arange(len(rows), device=rows.device)
 
-        def model(unit: Tensor) -> Tensor:
-            points = unfold(unit) if (low, span) == (0, 1) else low + span * unfold(unit)
-            logits = _InputsOnly.apply(classify, points) if name.startswith("fab") else classify(points)
-            return _four_or_more(logits) if name in ("apgd_dlr", "apgd_targeted") else logits
+        def model(unit: Tensor, rows: Tensor = everyone) -> Tensor:
+            points = cube.pixels(unit, rows)
+            logits = _InputsOnly.apply(classify, points, name == "fab") if points.requires_grad else classify(points)
+            return (_four_or_more(logits) if name in ("apgd_dlr", "apgd_targeted") else logits).float()
 
-        suite = AutoAttack(
-            model,
-            attacks=[],
-            version="custom",
-            norm={"linf": "Linf", "l2": "L2"}[around.norm],
-            eps=around.epsilon / span,
-            device=labels.device,
-        )
+        norm = {"linf": "Linf", "l2": "L2"}[around.norm]
+        suite = AutoAttack(model, attacks=[], version="custom", norm=norm, eps=cube.epsilon, device=labels.device)
         attack = getattr(suite, name, None) or getattr(suite, name.partition("_")[0])
+        attack.n_iter, attack.n_queries, attack.eot_iter = ITERATIONS, self.queries, self.draws
+        if name.startswith("fab"):
+            return cube.pixels(_fab(attack, cube.centres, labels, aim), everyone)
+        attack.init_hyperparam(cube.centres)
+        if name == "square":
+            return cube.pixels(_square(attack, model, cube.centres, labels, everyone), everyone)
         if name == "apgd_dlr":
             attack.loss = "dlr"
-        attack.n_iter, attack.n_queries, attack.eot_iter = _ITERATIONS, self.queries, self.draws
-        targets = min(self.targets, classify(around.clean[:1]).shape[1] - 1)
-        unit = fold((around.clean.float() - low) / span).contiguous()
-        found = _run(attack, name, model, unit, labels, range(targets) if name.endswith("targeted") else [None])
-        return low + span * unfold(found)
+        if aim is not None:
+            attack.y_target = rivals(model(cube.centres), labels)[:, aim]
+        return cube.pixels(attack.attack_single_run(cube.centres, labels)[-1], everyone)
 
 
-def _run(attack: Any, name: str, model: Classifier, unit: Tensor, labels: Tensor, aims: Iterable[int | None]) -> Tensor:
-    """One run for each aim, on the examples that still stand. Aim 0 is the likeliest wrong class.
+def _fab(attack: Any, centres: Tensor, labels: Tensor, aim: int | None) -> Tensor:
+    def first_answers(unit: Tensor) -> Tensor:  # it would drop those that are wrong, and the rows would not line up
+        del attack._get_predicted_label
+        return labels
 
-    The attack's own ``perturb`` would seed the generators of all devices, and not every one can be put back.
-    """
-    found, standing = unit.clone(), (model(unit).argmax(dim=1) == labels).nonzero().flatten()
-    with seeded(int(torch.randint(2**31, (), device="cpu")), unit.device):
-        for aim in aims:
-            if not len(standing):
-                break
-            points, held = _one_run(attack, name, model, unit[standing], labels[standing], aim)
-            found[standing[~held]] = points[~held].detach()
-            standing = standing[held]
-    return found
+    attack._get_predicted_label, attack.target_class = first_answers, None if aim is None else 2 + aim
+    points = attack.attack_single_run(centres, labels, is_targeted=aim is not None)
+    # It finds the nearest wrong point, however far that is.
+    far = (points - centres).flatten(1).norm(2 if attack.norm == "L2" else math.inf, dim=1) > attack.eps
+    points[far] = centres[far]
+    return points
 
 
-def _one_run(
-    attack: Any, name: str, model: Classifier, unit: Tensor, labels: Tensor, aim: int | None
-) -> tuple[Tensor, Tensor]:
-    """The points, and for each whether the model held."""
-    if name.startswith("fab"):  # it finds the nearest wrong point, however far that is
-        attack.target_class = None if aim is None else 2 + aim
-        points = attack.attack_single_run(unit, labels, is_targeted=aim is not None)
-        far = (points - unit).flatten(1).norm(2 if attack.norm == "L2" else math.inf, dim=1) > attack.eps
-        return points, far | (model(points).argmax(dim=1) == labels)
-    attack.init_hyperparam(unit)
-    if aim is not None:
-        attack.y_target = model(unit).sort(dim=1).indices[:, -2 - aim]
-    *details, points = attack.attack_single_run(unit, labels)
-    return points, model(points).argmax(dim=1) == labels if name == "square" else details[1].bool()
+def _square(attack: Any, model: Any, centres: Tensor, labels: Tensor, everyone: Tensor) -> Tensor:
+    """It drops the examples that it has broken, so it is given their positions in place of their labels."""
+
+    def margin_and_loss(unit: Tensor, rows: Tensor) -> Any:
+        attack.predict = partial(model, rows=rows)
+        return type(attack).margin_and_loss(attack, unit, labels[rows])
+
+    attack.margin_and_loss = margin_and_loss
+    return attack.attack_single_run(centres, everyone)[-1]
+
+
+def _log_odds(labels: Tensor, logits: Tensor) -> Tensor:
+    """It has the direction of the cross-entropy's gradient, and does not vanish."""
+    return of_others(logits, labels).logsumexp(dim=1) - of_class(logits, labels)
+
+
+def _dlr(labels: Tensor, logits: Tensor) -> Tensor:
+    first, _, third = _four_or_more(logits).topk(3, dim=1).values.unbind(1)
+    return (of_others(logits, labels).amax(dim=1) - of_class(logits, labels)) / (first - third + 1e-12)
 
 
 class _InputsOnly(torch.autograd.Function):
-    """FAB calls ``backward``, which would otherwise add to the model's ``.grad``."""
+    """Gives a finite gradient to the points alone: FAB calls ``backward``, which would add to the model's."""
 
     @staticmethod
-    def forward(ctx: Any, classify: Classifier, points: Tensor) -> Tensor:
-        with torch.set_grad_enabled(ctx.needs_input_grad[1]):
+    def forward(ctx: Any, classify: Classifier, points: Tensor, again: bool) -> Tensor:
+        ctx.again = again
+        with torch.enable_grad():
             ctx.leaf = points.detach().requires_grad_()
             ctx.logits = classify(ctx.leaf)
         return ctx.logits.detach()
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor]:
-        return None, torch.autograd.grad(ctx.logits, ctx.leaf, grad, retain_graph=True, materialize_grads=True)[0]
-
-
-def _same(batch: Tensor) -> Tensor:
-    return batch
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor, None]:
+        (found,) = torch.autograd.grad(ctx.logits, ctx.leaf, grad, retain_graph=ctx.again, materialize_grads=True)
+        return None, made_finite(found), None
 
 
 def _four_or_more(logits: Tensor) -> Tensor:
     """The DLR loss compares the four largest logits, so fewer are made up with ones that never win."""
     missing = 4 - logits.shape[1]
     return logits if missing <= 0 else torch.cat([logits, *[logits.amin(dim=1, keepdim=True) - 1] * missing], dim=1)
-
-
-def _folding(shape: torch.Size, norm: str) -> tuple[Classifier, Classifier]:
-    """To images that Square can take, which are not tiny and not taller than wide, and back."""
-    if len(shape) == 4 and min(shape[2:]) >= _SMALLEST_SIDE:
-        tall, (height, width) = shape[2] > shape[3], sorted(shape[2:])
-        margins = _margins(height, width, norm)
-        return (
-            lambda batch: pad(batch.mT if tall else batch, margins),
-            lambda images: (images[..., :height, :width].mT if tall else images[..., :height, :width]).contiguous(),
-        )
-    size = math.prod(shape[1:])
-    side = max(_SMALLEST_SIDE, math.isqrt(size - 1) + 1)
-    _, right, _, below = _margins(side + 1, side + 1, norm)  # its squares never reach the last row or column
-    return (
-        lambda batch: pad(
-            pad(batch.flatten(1), (0, side**2 - size)).view(-1, 1, side, side), (0, right + 1, 0, below + 1)
-        ),
-        lambda images: images[..., :side, :side].flatten(1)[:, :size].reshape(-1, *shape[1:]),
-    )
-
-
-def _margins(height: int, width: int, norm: str) -> tuple[int, int, int, int]:
-    """The least padding with which the tiles of Square's L2 start stay inside the image."""
-
-    def fits(rows: int, length: int) -> bool:
-        return norm != "l2" or rows % 5 // 2 <= length % (rows // 5)
-
-    rows = next(rows for rows in count(height) if fits(rows, rows))
-    columns = next(columns for columns in count(max(width, rows)) if fits(rows, columns))
-    return 0, columns - width, 0, rows - height

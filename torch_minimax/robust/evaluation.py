@@ -15,12 +15,12 @@ from ..tensors.precision import full_precision
 from ..tensors.ranks import gathers_in_forward
 from .attacks import PGD, Model
 from .augmentation import seeded
-from .batches import labelled_batches
+from .batches import bounds_of_batches, labelled_batches, sampling_doubts
 from .ensemble import ATTACKS, STANDARD, Ensemble
 from .normalisation import Normalisation, PerChannel
 from .predictions import OUTPUTS
 from .report import Evaluation
-from .threat import Bounds, Neighbourhood, norm_name, pixel_range, radius
+from .threat import Bounds, Mask, Neighbourhood, Radii, Radius, norm_name, pixel_range
 from .trial import Attack, Trial
 from .undisturbed import eval_mode
 
@@ -30,7 +30,7 @@ _BAR = "{l_bar}{bar}| {n_fmt}/{total_fmt} examples [{elapsed}<{remaining}{postfi
 def evaluate(
     model: Model,
     data: Any,
-    epsilon: float,
+    epsilon: Radius,
     *,
     norm: str | float = "linf",
     bounds: Bounds = (0.0, 1.0),
@@ -45,16 +45,19 @@ def evaluate(
     seed: int = 0,
     progress: bool = True,
     keep_inputs: bool = False,
+    fixed: Mask = None,
 ) -> Evaluation:
     """A classifier's accuracy, clean and under attack. An example is robust if it withstands every attack.
 
+    For a model that is random in eval mode, accuracies are expectations over fresh draws at the points found.
     The model is left as it was, and so are the random generators. Autocast and TF32 are off meanwhile.
     Each process evaluates the data that it is given.
 
     Args:
         data: ``(inputs, labels)``, a Dataset, or a DataLoader or other iterable of batches. Batches are moved to
             the model's device.
-        epsilon, norm, bounds, mean, std, outputs: as for :class:`PGD`.
+        epsilon, fixed, norm, bounds, mean, std, outputs: as for :class:`PGD`. Bounds for each example need ``data``
+            as ``(inputs, labels)`` or a Dataset.
         attacks: names, or functions such as a :class:`PGD`, which are given pixels. ``"standard"`` is
             standard AutoAttack (Croce and Hein, 2020), and the default is that without FAB.
         targets: the likeliest wrong classes that a targeted attack tries.
@@ -71,15 +74,17 @@ def evaluate(
     """
     from tqdm.auto import tqdm  # so that importing the library loads only torch
 
-    epsilon, norm, pixels = radius(epsilon), norm_name(norm), pixel_range(bounds)
+    radii, norm = Radii(epsilon, fixed), norm_name(norm)
+    bounds_of = bounds_of_batches(pixel_range(bounds), data)
     normalisation, outputs = Normalisation(mean, std), choice("outputs", outputs, (None, *OUTPUTS))
     ensemble = Ensemble(count("targets", targets), count("queries", queries), count("draws", draws))
     alone = isinstance(attacks, str) or callable(attacks)
     named = _named(STANDARD if attacks == "standard" else [attacks] if alone else attacks)  # type: ignore[list-item]
     for attack in named.values():
-        _require_same_threat(attack, epsilon, norm)
+        _require_same_threat(attack, radii.largest, norm)
     batches, total = labelled_batches(data, count("batch_size", batch_size))
     parts: list[Evaluation] = []
+    notes: list[str] = []
     with (
         torch.inference_mode(False),
         torch.no_grad(),
@@ -90,25 +95,48 @@ def evaluate(
     ):
         for inputs, labels in batches:
             with _ready(model, inputs) as inputs:
-                normalisation.require_in_range(inputs, pixels)
-                batch = Trial(model, inputs, labels.to(inputs.device).clone(), normalisation, pixels, outputs)
-                if not parts and draws == 1 and len(batch.labels):
-                    batch.warn_if_random()
-                around = Neighbourhood(batch.pixels, epsilon, norm, pixels)
+                normalisation.require_in_range(inputs, allowed := bounds_of(inputs))
+                batch = Trial(model, inputs, labels.to(inputs.device).clone(), normalisation, outputs)
+                pixels = normalisation.pixels(inputs)
+                around = Neighbourhood(pixels, radii.largest, norm, allowed, scale=radii.scale_for(pixels))
+                for note in (*sampling_doubts(data), *_doubts(batch, around, draws)):
+                    if note not in notes:  # at once, since the attacks may take hours
+                        notes.append(note)
+                        warnings.warn(note, stacklevel=2)
+                around = around.subset(batch.known)
                 done = bar.n
                 for position, (name, attack) in enumerate(named.items(), 1):
                     bar.set_postfix_str(name)
-                    batch.face(position, attack, ensemble, around)
+                    batch.face(position, attack, ensemble, around, radii)
                     bar.update(done + len(inputs) * position // len(named) - bar.n)
-                flat = batch.count_flat(len(named)) if epsilon else 0
+                flat = batch.count_flat(len(named)) if radii.largest else 0
             kept = normalisation.normalised(batch.worst).cpu() if keep_inputs else None
-            parts.append(Evaluation(tuple(named), batch.labels.cpu(), batch.withstood.cpu(), flat, kept))
+            chances = torch.stack(batch.chances, dim=1).cpu() if batch.chances else None
+            found = batch.labels.cpu(), batch.withstood.cpu(), flat, kept, chances, tuple(notes)
+            parts.append(Evaluation(tuple(named), *found))
     if not any(part.count for part in parts):
         raise ValueError("data holds no labelled example; is it a generator that was used up?")
     evaluation = Evaluation.joined(parts)
-    for doubt in evaluation.doubts:
+    for doubt in evaluation.doubts[len(notes) :]:
         warnings.warn(doubt, DoubtWarning, stacklevel=2)
     return evaluation
+
+
+def _doubts(batch: Trial, around: Neighbourhood, draws: int) -> Iterator[str]:
+    if batch.random and draws == 1:
+        yield "the model is random in eval mode, so single gradients make it look too robust: pass draws=20"
+    if batch.mixes:
+        yield (
+            "the model's answer depends on the rest of the batch, as with BatchNorm that keeps no running statistics, "
+            "so the figures depend on the batch too. Give it fixed statistics"
+        )
+    high, pixels = around.pixels.high, around.clean
+    in_bytes = pixels.ndim == 4 and pixels.min() >= 0 and 100 < pixels.max() <= 255
+    if 0 < around.epsilon < 1 and (in_bytes or (not isinstance(high, Tensor) and high == 255)):
+        yield (
+            f"pixels run up to 255, so epsilon={around.epsilon:g} is less than one grey level. "
+            f"If it is meant for pixels in [0, 1], pass {255 * around.epsilon:g}"
+        )
 
 
 def _named(attacks: Sequence[str | Attack]) -> dict[str, str | Attack]:

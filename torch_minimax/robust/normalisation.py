@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from ..constraints.box import Box
-from ..tensors.transfer import constant_like
-from .threat import rounded_inwards, widened
+from .threat import fitted, rounded_inwards, widened
 
 #: A number, one for each channel, or a tensor that broadcasts to a batch.
 PerChannel = float | Sequence[float] | Tensor | None
@@ -34,21 +33,21 @@ class Normalisation:
         wide = widened(inputs)
         if self.mean is None or self.std is None:
             return wide
-        return wide * _fitted("std", self.std, wide) + _fitted("mean", self.mean, wide)
+        return wide * fitted("std", self.std, wide) + fitted("mean", self.mean, wide)
 
     def normalised(self, pixels: Tensor) -> Tensor:
         if self.mean is None or self.std is None:
             return pixels
-        return (pixels - _fitted("mean", self.mean, pixels)) / _fitted("std", self.std, pixels)
+        return (pixels - fitted("mean", self.mean, pixels)) / fitted("std", self.std, pixels)
 
     def inputs(self, points: Tensor, clean: Tensor) -> Tensor:
         """``points``, which are pixels near those of the inputs ``clean``, in the units and the dtype of ``clean``."""
         if self.std is not None:
-            points = widened(clean) + (points - self.pixels(clean)) / _fitted("std", self.std, points)
+            points = widened(clean) + (points - self.pixels(clean)) / fitted("std", self.std, points)
         return rounded_inwards(points, clean)
 
     def pixel_gradient(self, grad: Tensor) -> Tensor:
-        return grad if self.std is None else (wide := widened(grad)) / _fitted("std", self.std, wide)
+        return grad if self.std is None else (wide := widened(grad)) / fitted("std", self.std, wide)
 
     def require_in_range(self, inputs: Tensor, allowed: Box) -> None:
         """Clamping inputs that were normalised would quietly change what is measured."""
@@ -58,8 +57,11 @@ class Normalisation:
             return
         pixels = self.pixels(inputs)
         # Normalising in half precision leaves black and white a little outside.
-        slack = 1e-5 if self.std is None else max(1e-5, 2 * torch.finfo(inputs.dtype).eps)
-        if not (allowed.project(pixels) - pixels).abs().max() <= slack:
+        slack: float | Tensor = 1e-5
+        if self.mean is not None:
+            sizes = (pixels.abs() + fitted("mean", self.mean, pixels).abs()).clamp(min=1)
+            slack = (2 * torch.finfo(inputs.dtype).eps * sizes).clamp(min=1e-5)
+        if not ((allowed.project(pixels) - pixels).abs() <= slack).all():
             span = f"[{pixels.min():g}, {pixels.max():g}], outside bounds=({allowed.low}, {allowed.high})"
             raise ValueError(
                 f"inputs span {span}. If they are normalised, pass their mean= and std=, so that epsilon is in "
@@ -78,14 +80,3 @@ class Normalisation:
 def require_in_range(inputs: Tensor, pixels: Box) -> None:
     """For inputs that are not normalised."""
     Normalisation().require_in_range(inputs, pixels)
-
-
-def _fitted(name: str, value: Tensor, batch: Tensor) -> Tensor:
-    shaped = value.view(-1, *[1] * (batch.ndim - 2)) if value.ndim == 1 else value
-    sizes = zip(reversed(shaped.shape), reversed((1, *batch.shape[1:])))
-    if shaped.ndim > batch.ndim or any(size not in (1, wanted) for size, wanted in sizes):
-        raise ValueError(
-            f"{name} has shape {tuple(value.shape)}, which does not fit inputs of shape {tuple(batch.shape)}; "
-            "a list goes with the second dimension, the channels"
-        )
-    return constant_like(value, batch).view(shaped.shape)

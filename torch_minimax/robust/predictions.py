@@ -201,7 +201,9 @@ def _classes(scores: Tensor, labels: Tensor) -> Tensor:
         raise ValueError("labels must be whole numbers, or have one entry for each class")
     if (outside := (indices < 0) | (indices >= classes)).any():
         if len(wrong := indices[outside & ~_marked_ignored(indices)]):
-            raise ValueError(f"label {wrong[0]} is out of range for {classes} classes; mark ignored ones with -100")
+            raise ValueError(
+                f"label {wrong[0]} is out of range for {classes} classes: count from 0, and ignore with -100"
+            )
         if scores.ndim == 2 and (indices == -1).any():
             raise ValueError(f"label -1 is out of range for {classes} classes: number them from 0")
     return indices.masked_fill(outside, _IGNORED)

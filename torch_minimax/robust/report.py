@@ -34,6 +34,11 @@ class Evaluation:
     flat: int = 0
     #: With ``keep_inputs``: for each example, the input that fooled the model, or else its own.
     inputs: Tensor | None = None
+    #: For a random model, each example's expected accuracy as it is and after each attack. ``withstood`` then goes
+    #: by its likelier answer.
+    chances: Tensor | None = None
+    #: The doubts that arose from the model, the data or the threat.
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def joined(cls, parts: Sequence[Evaluation]) -> Evaluation:
@@ -43,7 +48,10 @@ class Evaluation:
         labels, withstood = torch.cat([part.labels for part in parts]), torch.cat([part.withstood for part in parts])
         kept = [part.inputs for part in parts if part.inputs is not None]
         inputs = torch.cat(kept) if len(kept) == len(parts) else None
-        return cls(parts[0].attacks, labels, withstood, sum(part.flat for part in parts), inputs)
+        random = any(part.chances is not None for part in parts)
+        chances = torch.cat([part._scores() for part in parts]) if random else None
+        notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
+        return cls(parts[0].attacks, labels, withstood, sum(part.flat for part in parts), inputs, chances, notes)
 
     @property
     def count(self) -> int:
@@ -73,16 +81,16 @@ class Evaluation:
 
     @property
     def by_class(self) -> dict[int, ClassAccuracy]:
-        found = {}
+        found, scores = {}, self._scores().double()
         for label in self.labels.unique().tolist():
-            part = Evaluation(self.attacks, self.labels[self.labels == label], self.withstood[self.labels == label])
-            found[label] = ClassAccuracy(part.count, part.clean_accuracy, part.robust_accuracy)
+            own = scores[self.labels == label]
+            found[label] = ClassAccuracy(len(own), *(own[:, [0, -1]].sum(dim=0) / len(own)).tolist())
         return found
 
     @property
     def doubts(self) -> list[str]:
         """Reasons to think that ``robust_accuracy`` is too high, or is not that of the whole data set."""
-        doubts = []
+        doubts = list(self.notes)
         if self.flat:
             doubts.append(
                 f"the gradient is zero or NaN at {self.flat} of the examples that count as robust "
@@ -93,15 +101,21 @@ class Evaluation:
             before = self.attacks.index(BLACK_BOX)
             if (found := self._left(before) - self._left(before + 1)) >= max(3, 0.01 * self.count):
                 doubts.append(
-                    f"the black-box attack broke {found} examples ({found / self.count:.1%}) that the attacks before "
-                    "it missed. The model masks its gradients, so more queries would probably find more"
+                    f"the black-box attack broke {found:.0f} examples ({found / self.count:.1%}) that the attacks "
+                    "before it missed. The model masks its gradients, so more queries would probably find more"
                 )
         if self.count >= 20 and len(self.labels.unique()) == 1:
             doubts.append(f"all examples are of class {self.labels[0]}: are they the first of a set sorted by class?")
         return doubts
 
-    def _left(self, attacks: int) -> int:
-        return int((self.withstood > attacks).sum())
+    def _scores(self) -> Tensor:
+        """Examples x stages: the chance of a right answer."""
+        if self.chances is not None:
+            return self.chances
+        return (self.withstood[:, None] > torch.arange(len(self.attacks) + 1, device=self.withstood.device)).float()
+
+    def _left(self, attacks: int) -> float:
+        return self._scores()[:, attacks].double().sum().item()
 
     def __repr__(self) -> str:
         return self.table()
@@ -119,11 +133,13 @@ class Evaluation:
         rows.append(("weakest classes" if many else "class", "   clean  robust  examples"))
         for label, (size, clean, robust) in classes:
             rows.append((f"  {class_names[label] if class_names else label}", f"{clean:8.1%}{robust:8.1%}{size:10}"))
+        if self.chances is not None:
+            rows.append(("random model", "each figure is an expectation over fresh draws"))
         width = max(len(name) for name, _ in rows)
         return "\n".join([*(f"{name:{width}} {rest}" for name, rest in rows), *(f"Note: {d}" for d in self.doubts)])
 
 
-def _wilson(successes: int, trials: int) -> tuple[float, float]:
+def _wilson(successes: float, trials: int) -> tuple[float, float]:
     z = NormalDist().inv_cdf(0.975)
     reach = z * (successes * (trials - successes) / trials + z**2 / 4) ** 0.5
     low, high = ((successes + z**2 / 2 + side) / (trials + z**2) for side in (-reach, reach))

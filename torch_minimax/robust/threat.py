@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import torch
@@ -14,9 +15,13 @@ from ..constraints.balls import unit_rows
 from ..constraints.base import matched
 from ..constraints.box import Box
 from ..errors import choice, number
+from ..tensors.transfer import constant_like
 from ..tensors.vector import wide_dtype
 
 Bounds = Sequence[float | Tensor] | None
+#: A number, one for each entry of the second dimension (columns or channels), or a tensor that broadcasts to a batch.
+Radius = float | Sequence[float] | Tensor
+Mask = Sequence[bool] | Tensor | None
 
 
 def norm_name(norm: Any) -> str:
@@ -31,6 +36,41 @@ def radius(epsilon: Any) -> float:
     return number("epsilon", epsilon)
 
 
+def fitted(name: str, value: Tensor, batch: Tensor) -> Tensor:
+    """``value``, given for each channel or feature, in a form that broadcasts to ``batch``."""
+    shaped = value.view(-1, *[1] * (batch.ndim - 2)) if value.ndim == 1 else value
+    sizes = zip(reversed(shaped.shape), reversed((1, *batch.shape[1:])))
+    if shaped.ndim > batch.ndim or any(size not in (1, wanted) for size, wanted in sizes):
+        raise ValueError(
+            f"{name} has shape {tuple(value.shape)}, which does not fit inputs of shape {tuple(batch.shape)}; "
+            "a list goes with the second dimension, the channels"
+        )
+    return constant_like(value, batch).view(shaped.shape)
+
+
+class Radii:
+    """One radius or one for each feature, and the features that may not change."""
+
+    def __init__(self, epsilon: Radius, fixed: Mask = None) -> None:
+        #: What the largest radius is multiplied by for each feature.
+        self._factors: dict[str, Tensor] = {}
+        several = isinstance(epsilon, (list, tuple)) or math.prod(getattr(epsilon, "shape", ())) != 1
+        if several:
+            each = torch.as_tensor(epsilon, dtype=torch.float64, device="cpu").detach()
+            if not (each.numel() and each.isfinite().all() and (each >= 0).all()):
+                raise ValueError(f"each epsilon must be finite and at least 0, got {epsilon}")
+            self._factors["epsilon"] = (each / each.max()).nan_to_num()
+        self.largest = each.max().item() if several else radius(epsilon)
+        if fixed is not None:
+            if (mask := torch.as_tensor(fixed, device="cpu")).dtype != torch.bool:
+                raise TypeError(f"fixed must hold True for each feature that may not change, got {mask.dtype}")
+            self._factors["fixed"] = (~mask).double()
+
+    def scale_for(self, batch: Tensor) -> Tensor | None:
+        factors = [fitted(name, factor, batch) for name, factor in self._factors.items()]
+        return reduce(torch.mul, factors) if factors else None
+
+
 def pixel_range(bounds: Bounds) -> Box:
     if bounds is not None and (not hasattr(bounds, "__len__") or len(bounds) != 2):
         raise TypeError(f"bounds must be (low, high) or None, got {bounds!r}")
@@ -40,6 +80,13 @@ def pixel_range(bounds: Bounds) -> Box:
 def widened(inputs: Tensor) -> Tensor:
     """Ascent runs in at least float32: in half precision a short step would be rounded away."""
     return inputs.to(wide_dtype(inputs.dtype))
+
+
+def made_finite(grad: Tensor) -> Tensor:
+    """NaN becomes 0, and an infinite slope, as of a square root at 0, the steepest finite one of its example."""
+    finite = grad.nan_to_num(0.0, 0.0, 0.0)
+    steepest = finite.abs().reshape(len(grad), -1).amax(dim=1).view(-1, *[1] * (grad.ndim - 1))
+    return finite.where(~grad.isinf(), grad.sign() * steepest.where(steepest > 0, 1.0))
 
 
 def rounded_inwards(points: Tensor, clean: Tensor) -> Tensor:
@@ -54,13 +101,24 @@ class Neighbourhood:
     """The allowed points around ``clean``, one set per example along the first dimension.
 
     Without ``exact``, the L2 projection skips its sort and may land a little inside the ball.
+    A ``scale`` stretches the ball along each feature: the norm is that of the change divided by it.
     """
 
-    def __init__(self, clean: Tensor, epsilon: float, norm: str, pixels: Box, exact: bool = True) -> None:
+    def __init__(
+        self, clean: Tensor, epsilon: float, norm: str, pixels: Box, exact: bool = True, scale: Tensor | None = None
+    ) -> None:
         self.clean, self.epsilon, self.norm, self.exact = clean, epsilon, norm, exact
-        wide = clean.to(wide_dtype(clean.dtype))
-        self.low = rounded_inwards((wide - epsilon).clamp_(min=matched(pixels.low, wide)), clean)
-        self.high = rounded_inwards((wide + epsilon).clamp_(max=matched(pixels.high, wide)), clean)
+        self.pixels, self.scale = pixels, scale
+        wide, reach = clean.to(wide_dtype(clean.dtype)), epsilon if scale is None else epsilon * scale
+        self.low = rounded_inwards((wide - reach).clamp_(min=matched(pixels.low, wide)), clean)
+        self.high = rounded_inwards((wide + reach).clamp_(max=matched(pixels.high, wide)), clean)
+
+    def stretched(self, change: Tensor) -> Tensor:
+        return change if self.scale is None else change * self.scale
+
+    def _in_the_ball(self, change: Tensor) -> Tensor:
+        """As rows, with the stretch undone. A fixed feature has no room, so its entry does not matter."""
+        return _rows(change if self.scale is None else change / self.scale.where(self.scale > 0, 1.0))
 
     def subset(self, keep: Tensor) -> Neighbourhood:
         part = copy.copy(self)
@@ -70,21 +128,39 @@ class Neighbourhood:
     def sample(self) -> Tensor:
         """A point drawn uniformly from each ball, then cut to the range."""
         if self.norm == "linf":
-            return self.project_(torch.empty_like(self.clean).uniform_(-1, 1).mul_(self.epsilon).add_(self.clean))
+            change = torch.empty_like(self.clean).uniform_(-1, 1).mul_(self.epsilon)
+            return self.project_(self.stretched(change).add_(self.clean))
         direction, _ = unit_rows(_rows(torch.randn_like(self.clean)))
         radius = self.epsilon * torch.rand_like(direction[:, :1]) ** (1 / direction.shape[1])
-        return self.project_(self.clean + (direction * radius).view(self.clean.shape).to(self.clean.dtype))
+        return self.project_(self.clean + self.stretched((direction * radius).view(self.clean.shape)).to(self.clean))
 
     def ascend_(self, points: Tensor, grad: Tensor, step: float) -> Tensor:
         """One projected steepest-ascent step of length ``step`` for each example."""
-        direction = grad.sign() if self.norm == "linf" else unit_rows(_rows(grad))[0].view(grad.shape)
-        return self.project_(points.add_(direction, alpha=step))
+        direction = grad.sign() if self.norm == "linf" else unit_rows(_rows(self.stretched(grad)))[0].view(grad.shape)
+        return self.project_(points.add_(self.stretched(direction), alpha=step))
+
+    def farthest(self, grad: Tensor) -> Tensor:
+        """For each example, the allowed point at which a linear function with this gradient is largest."""
+        corner = self.high.where(grad > 0, self.low.where(grad < 0, self.clean))
+        if self.norm == "linf":
+            return corner
+        room = self._in_the_ball(corner - self.clean) / self.epsilon
+        push = unit_rows(_rows(self.stretched(grad)) * (room != 0))[0]
+        length = self.epsilon * _largest_root(push.square(), room.square(), 1.0).clamp(min=0).sqrt()
+        change = self.stretched((push * length[:, None]).nan_to_num().view(grad.shape))
+        return self.project_((self.clean + change).clamp_(self.low, self.high))
+
+    def admitted(self, points: Tensor) -> Tensor:
+        """What an attack returned, made finite and put in the set."""
+        points = points.detach().to(self.clean)
+        return self.project_(points.where(points.isfinite(), self.clean))
 
     def project_(self, points: Tensor) -> Tensor:
         if self.norm == "l2":
             offset = points.to(wide_dtype(points.dtype)) - self.clean
             room = torch.where(offset > 0, self.high - self.clean, self.clean - self.low)
-            shrink = _shrink_factor(_rows(offset).square(), _rows(room).square(), self.epsilon**2, self.exact)
+            squares, room = self._in_the_ball(offset).square(), self._in_the_ball(room).square()
+            shrink = _shrink_factor(squares, room, self.epsilon**2, self.exact)
             points.copy_(rounded_inwards(self.clean + offset * shrink.view(-1, *[1] * (points.ndim - 1)), self.clean))
         return points.clamp_(self.low, self.high)
 
@@ -100,11 +176,13 @@ def _shrink_factor(offset: Tensor, room: Tensor, budget: float, exact: bool) -> 
     concave and piecewise linear in t², so its root is the largest root of its pieces, and any one is feasible.
     """
     inside = torch.minimum(offset, room).sum(dim=1) <= budget
-    if exact:
-        order = torch.where(offset > 0, room / offset, math.inf).argsort(dim=1)
-        offset, room = offset.gather(1, order), room.gather(1, order)
-        clipped, free = room.cumsum(dim=1) - room, offset.flip(1).cumsum(dim=1).flip(1)
-        roots = torch.where(free > 0, (budget - clipped) / free, 0.0).amax(dim=1)
-    else:  # the piece on which only entries with no room at all are clipped
-        roots = budget / (offset * room.sign()).sum(dim=1)
+    # The inexact root is that of the piece on which only entries with no room at all are clipped.
+    roots = _largest_root(offset, room, budget) if exact else budget / (offset * room.sign()).sum(dim=1)
     return torch.where(inside, 1.0, roots.clamp(0, 1).sqrt())
+
+
+def _largest_root(offset: Tensor, room: Tensor, budget: float) -> Tensor:
+    order = torch.where(offset > 0, room / offset, math.inf).argsort(dim=1)
+    offset, room = offset.gather(1, order), room.gather(1, order)
+    clipped, free = room.cumsum(dim=1) - room, offset.flip(1).cumsum(dim=1).flip(1)
+    return torch.where(free > 0, (budget - clipped) / free, 0.0).amax(dim=1)

@@ -1,5 +1,6 @@
 """One batch of examples, facing one attack after another."""
 
+import copy
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -9,12 +10,13 @@ from torch import Tensor, nn
 
 from ..constraints.box import Box
 from ..errors import UnsupportedError
-from .attacks import Model
+from .attacks import PGD, Model
 from .ensemble import Ensemble
+from .margins import chance_of_being_right, is_right, is_worse
 from .normalisation import Normalisation
 from .predictions import Reading, logits_of, read
 from .report import BLACK_BOX
-from .threat import Neighbourhood
+from .threat import Neighbourhood, Radii
 
 #: Called as ``attack(model, pixels, labels)``, with a module from pixels to logits.
 Attack = Callable[[Any, Tensor, Tensor], Tensor]
@@ -24,77 +26,98 @@ class _Classifier(nn.Module):
     """From pixels to logits, N x classes, whatever the model takes and returns."""
 
     reading: Reading
+    #: Bounds for each feature, while an attack runs that may not know them.
+    clamped_to: Box | None = None
 
-    def __init__(self, model: Model, normalisation: Normalisation, pixels: Box, dtype: torch.dtype) -> None:
+    def __init__(self, model: Model, normalisation: Normalisation, dtype: torch.dtype) -> None:
         super().__init__()
-        self.model, self.normalisation, self.pixels, self.dtype = model, normalisation, pixels, dtype
+        self.model, self.normalisation, self.dtype = model, normalisation, dtype
         self.training = False
 
     def forward(self, points: Tensor) -> Tensor:
         points = points.to(self.dtype)
-        if isinstance(self.pixels.low, Tensor) or isinstance(self.pixels.high, Tensor):  # attacks know one range only
-            points = points + (self.pixels.project(points) - points).detach()
-        answers = self.model(_two_or_more(self.normalisation.normalised(points)))
+        if self.clamped_to is not None:
+            points = points + (self.clamped_to.project(points) - points).detach()
+        answers = self.model(_own_copy(self.normalisation.normalised(points)))
         return self.reading.logits(answers)[: len(points), :, 0]
 
 
 class Trial:
     """The labelled examples of a batch, and how many attacks each has withstood."""
 
-    def __init__(
-        self, model: Model, inputs: Tensor, labels: Tensor, scale: Normalisation, pixels: Box, outputs: str | None
-    ) -> None:
-        self.classify = _Classifier(model, scale, pixels, inputs.dtype)
+    def __init__(self, model: Model, inputs: Tensor, labels: Tensor, scale: Normalisation, outputs: str | None) -> None:
+        self.classify = _Classifier(model, scale, inputs.dtype)
         with torch.enable_grad():  # the graph can tell a sigmoid's outputs from logits
-            answers = model(_two_or_more(inputs).clone().requires_grad_())
-            self.classify.reading, labels = read(answers, _two_or_more(labels), outputs, judging=True)
+            answers = model(_own_copy(leaf := inputs.clone().requires_grad_()))
+            self.classify.reading, labels = read(answers, _own_copy(labels), outputs, judging=True)
+            total = logits_of(answers).sum()
+        self.differentiable = total.requires_grad and torch.autograd.grad(total, leaf, allow_unused=True)[0] is not None
         logits, labels = self.classify.reading.logits(answers)[: len(inputs)], labels[: len(inputs)]
         if logits.shape[2] != 1:
             raise UnsupportedError("evaluate takes one label for each example; attack segmenters with tm.PGD")
         if logits.isnan().any():
             warnings.warn("the model returns NaN on clean inputs, which count as misclassified", stacklevel=3)
         labels = (labels.argmax(dim=1) if labels.is_floating_point() else labels)[:, 0]
-        self.differentiable, known = logits_of(answers).requires_grad, labels >= 0
-        self.pixels, self.labels = scale.pixels(inputs[known]), labels[known]
-        self.withstood = _right(logits[known, :, 0], self.labels).long()
+        self.known = labels >= 0
+        everything = scale.pixels(inputs)
+        self.pixels, self.labels = everything[self.known], labels[self.known]
+        self.withstood = is_right(logits[self.known, :, 0], self.labels).long()
         #: For each example, the pixels that fooled the model, or else its own.
         self.worst = self.pixels.clone()
+        again, half = self.classify(everything), (len(inputs) + 1) // 2
+        self.random = _differ(again, self.classify(everything), 1e-4)
+        #: An answer depends on the other examples.
+        self.mixes = not self.random and _differ(again[:half], self.classify(everything[:half]), 1e-2)
+        #: For a random model, each example's expected accuracy: as it is, then after each attack.
+        self.chances = [self._chance(self.pixels, self.labels)] if self.random and len(self.labels) else []
 
-    def warn_if_random(self) -> None:
-        first, second = (self.classify(self.pixels) for _ in range(2))
-        if not torch.allclose(first, second, rtol=1e-3, atol=1e-3, equal_nan=True):
-            warnings.warn(
-                "the model is random in eval mode, so single gradients make it look too robust: pass draws=20",
-                stacklevel=3,
-            )
-
-    def face(self, position: int, attack: str | Attack, ensemble: Ensemble, around: Neighbourhood) -> None:
-        rows = (self.withstood == position).nonzero().flatten()
+    def face(
+        self, position: int, attack: str | Attack, ensemble: Ensemble, around: Neighbourhood, radii: Radii
+    ) -> None:
+        rows = (self.chances[-1] > 0 if self.chances else self.withstood == position).nonzero().flatten()
+        if self.chances:
+            self.chances.append(self.chances[-1].clone())
         if len(rows) and around.epsilon:
             near, labels = around.subset(rows), self.labels[rows]
             if callable(attack):
-                points = self._run_own(attack, near.clean.clone(), labels)
+                points = self._run_own(attack, near, radii, labels)
             elif attack == BLACK_BOX or self.differentiable:
-                points = ensemble.attack(attack, self.classify, near, labels)
+                points = ensemble.attack(attack, self.classify, near, labels, self.random)
             else:
                 raise ValueError(
-                    "the model's outputs have no gradient. Take out torch.no_grad() or .detach(), or, for a weaker "
-                    "test, pass attacks=['square']"
+                    "the model's outputs have no gradient with respect to its inputs. Take out torch.no_grad() or "
+                    ".detach(), or, for a weaker test, pass attacks=['square']"
                 )
             # No attack is taken at its word: its points are put in the ball and classified again.
-            points = points.detach().to(near.clean)
-            points = near.project_(points.where(points.isfinite(), near.clean))
-            held = _right(self.classify(points.clone()), labels)
-            self.worst[rows[~held]], rows = points[~held], rows[held]
+            points = near.admitted(points)
+            if self.random:
+                worse = is_worse(self.classify, points, self.worst[rows], labels)
+                if worse.any():  # on new draws, since those that chose a point favour it
+                    self.chances[-1][rows[worse]] = self._chance(points[worse], labels[worse])
+            else:
+                worse = ~is_right(self.classify(points), labels)
+            self.worst[rows[worse]], rows = points[worse], rows[~worse]
         self.withstood[rows] += 1
+        if self.chances:
+            self.withstood = (torch.stack(self.chances) > 0.5).long().cumprod(dim=0).sum(dim=0)
 
-    def _run_own(self, attack: Attack, pixels: Tensor, labels: Tensor) -> Tensor:
+    def _chance(self, points: Tensor, labels: Tensor) -> Tensor:
+        return chance_of_being_right(self.classify, points, labels)
+
+    def _run_own(self, attack: Attack, near: Neighbourhood, radii: Radii, labels: Tensor) -> Tensor:
+        bounds = [bound for bound in (near.pixels.low, near.pixels.high) if isinstance(bound, Tensor)]
+        if isinstance(attack, PGD):  # the whole of this threat, whatever bounds it was made with
+            attack = copy.copy(attack)
+            attack.radii, attack.pixels = radii, Box(near.low.minimum(near.clean), near.high.maximum(near.clean))
+        elif bounds and all(bound.ndim < near.clean.ndim or len(bound) == 1 for bound in bounds):
+            self.classify.clamped_to = near.pixels
         grads = {weight: weight.grad for weight in self.classify.parameters()}  # it may call backward
         self.classify.zero_grad()
         try:
             with torch.enable_grad():
-                return attack(self.classify, pixels, labels)
+                return attack(self.classify, near.clean.clone(), labels)
         finally:
+            self.classify.clamped_to = None
             for weight, grad in grads.items():
                 weight.grad = grad
 
@@ -110,10 +133,12 @@ class Trial:
         return int((~(grad.flatten(1).abs().amax(dim=1) > 0)).sum())
 
 
-def _two_or_more(batch: Tensor) -> Tensor:
-    """A model that ends in ``squeeze()`` would lose a batch of one."""
-    return torch.cat([batch, batch]) if len(batch) == 1 else batch
+def _own_copy(batch: Tensor) -> Tensor:
+    """A model may normalise in place, and one that ends in ``squeeze()`` would lose a batch of one."""
+    return torch.cat([batch, batch]) if len(batch) == 1 else batch.clone()
 
 
-def _right(logits: Tensor, labels: Tensor) -> Tensor:
-    return (logits.argmax(dim=1) == labels) & ~logits.isnan().any(dim=1)
+def _differ(first: Tensor, second: Tensor, share: float) -> bool:
+    """By more than a share of the largest logit."""
+    first, second = first.nan_to_num(0, 0, 0), second.nan_to_num(0, 0, 0)
+    return bool((first - second).abs().max() > share * first.abs().max())

@@ -1,0 +1,77 @@
+"""How far a classifier's answer is from being wrong, and which way that lies."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .augmentation import seeded
+from .threat import Neighbourhood, made_finite
+
+#: From pixels to logits, N x classes.
+Classifier = Callable[[Tensor], Tensor]
+#: From logits to what an attack raises, for each example.
+Gain = Callable[[Tensor], Tensor]
+#: The passes over which a random model's accuracy at a point is taken.
+FRESH_DRAWS = 32
+_MOST_CLASSES = 1000
+
+
+def is_right(logits: Tensor, labels: Tensor) -> Tensor:
+    return (logits.argmax(dim=1) == labels) & ~logits.isnan().any(dim=1)
+
+
+def of_class(logits: Tensor, classes: Tensor) -> Tensor:
+    return logits.gather(1, classes[:, None])[:, 0]
+
+
+def of_others(logits: Tensor, labels: Tensor) -> Tensor:
+    return logits.scatter(1, labels[:, None], -math.inf)
+
+
+def rivals(logits: Tensor, labels: Tensor) -> Tensor:
+    """Each example's wrong classes, the likeliest first."""
+    return logits.scatter(1, labels[:, None], math.inf).argsort(dim=1, descending=True)[:, 1:]
+
+
+def lead_of(rival: Tensor, labels: Tensor) -> Gain:
+    return lambda logits: of_class(logits, rival) - of_class(logits, labels)
+
+
+def slope(classify: Classifier, points: Tensor, gain: Gain, draws: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The gain and its gradient, each a mean over ``draws``, and the last logits."""
+    leaf, value, grad = points.detach().requires_grad_(), 0.0, torch.zeros_like(points)
+    for _ in range(draws):
+        with torch.enable_grad():
+            each = gain(logits := classify(leaf))
+            grad += made_finite(torch.autograd.grad(each.sum(), leaf)[0]) / draws
+        value = each.detach() / draws + value  # type: ignore[assignment]
+    return value, grad, logits.detach()  # type: ignore[return-value]
+
+
+def worst_if_linear(classify: Classifier, around: Neighbourhood, labels: Tensor, draws: int) -> Tensor:
+    """The point where some wrong class would lead most if the model were linear. One gradient for each class."""
+    found = around.clean.clone()
+    best = torch.full_like(labels, -math.inf, dtype=found.dtype)
+    for rival in rivals(classify(around.clean), labels)[:, :_MOST_CLASSES].unbind(1):
+        lead, grad, _ = slope(classify, around.clean, lead_of(rival, labels), draws)
+        points = around.farthest(grad)
+        lead = lead + (grad * (points - around.clean)).flatten(1).sum(dim=1)
+        better = lead > best
+        found[better], best = points[better], lead.to(best).where(better, best)
+    return found
+
+
+def chance_of_being_right(classify: Classifier, points: Tensor, labels: Tensor) -> Tensor:
+    return torch.stack([is_right(classify(points), labels) for _ in range(FRESH_DRAWS)]).float().mean(dim=0)
+
+
+def is_worse(classify: Classifier, points: Tensor, than: Tensor, labels: Tensor) -> Tensor:
+    """For a random model, with the same draws at both points. Their margins settle a tie."""
+    seed, chances, margins = int(torch.randint(2**31, (), device="cpu")), [], []
+    for each in (points, than):
+        with seeded(seed, each.device):
+            chances.append(chance_of_being_right(classify, each, labels))
+            margins.append(of_class(logits := classify(each), labels) - of_others(logits, labels).amax(dim=1))
+    return (chances[0] < chances[1]) | ((chances[0] == chances[1]) & (margins[0] < margins[1]))
