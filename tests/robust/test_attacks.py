@@ -243,7 +243,10 @@ def test_what_cannot_be_read_is_named(model, labels, options, named):
 
 
 def test_errors_about_normalised_inputs_lead_to_a_radius_in_pixels():
-    for attempt in (lambda: tm.PGD(torch.ones(3)), lambda: tm.PGD(0.1)(network(), -torch.ones(2, 6), torch.ones(2))):
+    for attempt in (
+        lambda: tm.PerturbationPlayer(2, (3,), torch.ones(3)),
+        lambda: tm.PGD(torch.ones(6))(network(), -torch.ones(2, 6), torch.ones(2)),
+    ):
         with pytest.raises(ValueError, match="mean= and std="):
             attempt()
 

@@ -1,0 +1,83 @@
+"""`evaluate` against the exact answers of generated linear models, and the properties that hold for any model."""
+
+import math
+import warnings
+from functools import partial
+
+import pytest
+import torch
+from helpers.generating import examples
+from helpers.linear_games import LinearGame, cases, network
+from hypothesis import Phase, given
+from hypothesis import strategies as st
+
+import torch_minimax as tm
+
+evaluate = partial(tm.evaluate, progress=False, keep_inputs=True, queries=20)
+pytestmark = pytest.mark.filterwarnings("ignore::hypothesis.errors.HypothesisWarning")
+
+
+def check(case, attacks=("apgd", "apgd_targeted", "square")):
+    game = LinearGame(case)
+    with warnings.catch_warnings(record=True) as told:
+        warnings.simplefilter("always")
+        found = evaluate(**game.arguments(), attacks=attacks, targets=2)
+    robust = found.withstood > len(found.attacks)
+    assert game.is_allowed(found.inputs).all()
+    assert not (game.robust(game.factor * 1.001, slack=8) & ~robust).any(), "too low"
+    saturated = case.output in ("softmax", "sigmoid") and any("sigmoid or softmax" in str(w.message) for w in told)
+    assert saturated or not (robust & ~game.robust(game.factor * 0.999, slack=-8)).any(), "too high"
+
+
+@examples(40)
+@given(cases(), st.sampled_from([("apgd", "apgd_targeted", "square"), "apgd_targeted", "standard"]))
+def test_each_example_of_a_linear_model_gets_its_exact_result(case, attacks):
+    check(case, attacks)
+
+
+FAULTS = {
+    "a fixed feature moves": ("threat.Radii.scale_for", lambda *_: None),
+    "unlikely classes are not tried": ("ensemble.worst_if_linear", lambda classify, around, *_: around.clean),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_planted_fault_is_found(fault, monkeypatch):
+    monkeypatch.setattr(f"torch_minimax.robust.{FAULTS[fault][0]}", FAULTS[fault][1])
+    with pytest.raises(AssertionError):
+        examples(300, phases=[Phase.generate])(given(cases())(lambda case: check(case, "apgd_targeted")))()
+
+
+@pytest.mark.filterwarnings("ignore:all examples are of class")
+@examples(3)
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from(["linf", "l2"]),
+    st.sampled_from([(6,), (1, 10, 10)]),
+    st.sampled_from(["unit", "none", "per feature"]),
+    st.sampled_from([1e-5, 255.0, 1e7]),
+)
+def test_any_model(seed, norm, shape, kind, factor):
+    """Attacks start at random, so one example in forty may come out otherwise."""
+    torch.manual_seed(seed)
+    model, inputs = network(shape, 3), torch.rand(40, *shape).double()
+    model[3].bias.data -= model(inputs).mean(dim=0)
+    labels, order = model(inputs).argmax(dim=1), torch.randperm(40)
+    epsilon = (0.05 if norm == "l2" else 0.05 / math.prod(shape) ** 0.5) * (1 + seed % 3)
+
+    def robust(radius=epsilon, scale=1.0, rows=slice(None), **options):
+        bounds = {"unit": (0, scale), "per feature": (0, scale * inputs.amax(dim=0))}.get(kind)
+        data = scale * inputs[rows], labels[rows]
+        found = evaluate(lambda x: model(x / scale), data, scale * radius, norm=norm, bounds=bounds, **options)
+        held, points = found.withstood == 4, found.inputs / scale
+        assert torch.equal(model(points).argmax(dim=1) == labels[rows], held)
+        assert (points - inputs[rows]).flatten(1).norm(math.inf if norm == "linf" else 2, dim=1).max() <= radius + 1e-9
+        assert bounds is None or ((found.inputs >= 0) & (found.inputs <= bounds[1])).all()
+        return held
+
+    first = robust()
+    assert (robust(1.1 * epsilon) & ~first).sum() <= 1
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*grey level")
+        assert (robust(scale=factor) != first).sum() <= 1
+    assert (robust(rows=order, batch_size=27, seed=1) != first[order]).sum() <= 1
