@@ -11,16 +11,16 @@ from torch import nn
 from torch_minimax.errors import number, positive
 from torch_minimax.robust import norm_name
 
-from ..data import load_images
-from ..data.images import ImageData
-from ..models.classifiers import build_classifier, require_fit
-from ..models.saving import load_model
-from ..models.weights import load_weights
-from ..reporting.results import Results
-from ..robust.evaluator import Evaluator
-from ..runtime.building import as_dict
-from ..runtime.methods import method_names
-from ..runtime.run import Run
+from ...data import load_images
+from ...data.images import ImageData
+from ...models.classifiers import build_classifier, require_fit
+from ...models.saving import load_model
+from ...models.weights import load_weights
+from ...reporting.results import Results
+from ...robust.evaluator import Evaluator
+from ...runtime.building import as_dict
+from ...runtime.methods import method_names
+from ...runtime.run import Run
 
 _STATISTIC = re.compile(r"(^|[._])(mean|std|mu|sigma)$")
 
