@@ -1,6 +1,7 @@
 """Generated linear classifiers and threats, with each example's exact result. It uses nothing of the library."""
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass
 
 import torch
@@ -86,7 +87,8 @@ class LinearGame:
         self.fixed = (torch.rand(size) < 0.4) & (torch.arange(size) > 0) & case.fixed
         self.relative = self.units * (0.1 + torch.rand(size)) if case.radii else self.units.min().expand(size)
         shares = torch.logspace(-3, 2, 40).tolist()
-        self.factor = next((each for each in shares if self.robust(each).double().mean() <= 1 - case.broken), 0.3)
+        place = bisect_left(shares, case.broken, key=lambda share: 1 - self.robust(share).double().mean().item())
+        self.factor = [*shares, 0.3][place]
 
     def rounded(self, values):
         return values.to(self.case.dtype).double()

@@ -3,6 +3,7 @@
 import copy
 import math
 from functools import partial
+from itertools import product
 
 import pytest
 import torch
@@ -176,6 +177,12 @@ def test_mistakes_are_named():
         ({"attacks": [tm.PGD(0.01, targeted=True)]}, "untargeted"),
         ({"attacks": [tm.PGD(0.01, mean=0.5, std=0.2)]}, "not to them"),
         ({"attacks": []}, "empty"),
+        ({"epsilon": [0.1, 0.1, 0.1]}, "epsilon has shape"),
+        ({"epsilon": [0.1, -0.1]}, "at least 0"),
+        ({"fixed": [0, 1]}, "True for each feature"),
+        ({"bounds": (0, torch.ones(7))}, "bounds of shape"),
+        ({"bounds": (0, torch.ones_like(inputs)), "data": [(inputs, labels)]}, "in the same order"),
+        ({"model": lambda x: model(x.detach())}, "no_grad"),
         ({"attacks": ["apdg"]}, "apdg"),
         ({"model": torch.no_grad()(model)}, "no gradient"),
         ({"model": nn.Conv2d(2, 2, 1), "data": (inputs, inputs[:, 0].round().long())}, "segmenters"),
@@ -251,3 +258,59 @@ def test_the_standard_version_keeps_what_fooled_the_model_and_leaves_no_gradient
         assert torch.equal(model(found.inputs).argmax(dim=1) == labels, robust) and 0 < robust.sum() < 40
         assert (found.inputs - inputs).norm(math.inf if norm == "linf" else 2, dim=1).max() <= epsilon / 0.25 + 1e-5
     assert found.attacks == ("apgd", "apgd_targeted", "fab_targeted", "square") and model.weight.grad is None
+
+
+@pytest.mark.parametrize("norm", ["linf", "l2"])
+def test_a_random_models_figure_is_its_expected_accuracy_at_the_worst_point(norm, monkeypatch):
+    monkeypatch.setattr("torch_minimax.robust.ensemble._ITERATIONS", 10)
+    model, inputs, labels = linear((8,), classes=2, size=300)
+    distance, normal = distances(model, inputs, labels, norm), model[1].weight.diff(dim=0).detach()
+    spread = 0.1 * normal.norm() / normal.norm(1 if norm == "linf" else 2)
+    attacks = ["apgd", "apgd_targeted", "fab_targeted", "square"] if norm == "linf" else ["apgd"]
+    found = evaluate(lambda x: model(x + 0.1 * torch.randn_like(x)), (inputs, labels), 0.05, norm=norm, draws=2,
+                     attacks=attacks)  # fmt: skip
+    clean, robust = (torch.special.ndtr((distance - radius) / spread).mean().item() for radius in (0, 0.05))
+    assert (found.clean_accuracy, found.robust_accuracy) == pytest.approx((clean, robust), abs=0.015)
+    assert sum(row.examples * row.robust_accuracy for row in found.by_class.values()) == pytest.approx(
+        300 * found.robust_accuracy
+    )
+
+
+@pytest.mark.parametrize(
+    ("attack", "norm"), [*product(["apgd", "apgd_dlr", "pgd", "fab"], ["linf", "l2"]), ("square", "linf")]
+)
+def test_each_attack_alone_uses_the_whole_of_a_tables_threat(attack, norm):
+    """Columns of very different widths, each with its own radius, and one that is fixed."""
+    model, inputs, labels = linear((4,), classes=2)
+    units, fixed = torch.tensor([1e-3, 1, 1e5, 1]), [False, False, False, True]
+    margin = distances(model, inputs, labels, "l2") * (normal := model[1].weight.diff(dim=0)[0].detach()).norm()
+    distance = margin / normal[:3].norm(1 if norm == "linf" else 2)
+    epsilon = in_a_gap(distance) * units
+    attack = tm.PGD(epsilon.max().item(), 20, norm=norm) if attack == "pgd" else attack
+    options = {"norm": norm, "fixed": fixed, "bounds": None, "attacks": attack, "queries": 600}
+    found = evaluate(lambda x: model(x / units), (inputs * units, labels), epsilon, **options)
+    assert 0 <= (found.withstood == 2).sum() - (distance > in_a_gap(distance)).sum() <= 2 * (attack == "square")
+
+
+def test_an_infinite_slope_does_not_stop_an_l2_attack():
+    model, inputs, labels = linear((20,), classes=2)
+    inputs[:, 0], model[1].weight.data[:, 0] = 0, torch.tensor([1e-6, -1e-6])
+    labels = model(inputs).argmax(dim=1)
+    distance = distances(model, inputs, labels, "l2")
+    network = lambda x: model(torch.cat([x[:, :1].sqrt(), x[:, 1:]], dim=1))  # noqa: E731
+    found = evaluate(network, (inputs, labels), in_a_gap(distance), norm="l2", attacks="apgd")
+    assert (found.withstood == 2).sum() <= (distance > in_a_gap(distance)).sum() + 1
+
+
+def test_what_makes_a_figure_misleading_is_warned_of_and_reported():
+    model, inputs, labels = linear()
+    data, samplers = TensorDataset(inputs, labels), torch.utils.data
+    for changes, message in [
+        ({"model": nn.Sequential(model, nn.BatchNorm1d(5, track_running_stats=False))}, "rest of the batch"),
+        ({"data": (255 * inputs, labels), "bounds": (0, 255)}, "less than one grey level"),
+        ({"data": DataLoader(data, batch_sampler=samplers.BatchSampler(range(60), 50, True))}, "drop_last"),
+        ({"data": DataLoader(data, 60, sampler=samplers.WeightedRandomSampler([1] * 60, 60))}, "replacement"),
+    ]:
+        with pytest.warns(UserWarning, match=message):
+            found = evaluate(**{"model": model, "data": data, "epsilon": 0.001, "attacks": tm.FGSM(0.001)} | changes)
+        assert message in str(found)

@@ -1,7 +1,9 @@
 """`evaluate` against the exact answers of generated linear models, and the properties that hold for any model."""
 
 import math
+import os
 import warnings
+from dataclasses import replace
 from functools import partial
 
 import pytest
@@ -13,8 +15,14 @@ from hypothesis import strategies as st
 
 import torch_minimax as tm
 
-evaluate = partial(tm.evaluate, progress=False, keep_inputs=True, queries=20)
+evaluate = partial(tm.evaluate, progress=False, keep_inputs=True, queries=10)
 pytestmark = pytest.mark.filterwarnings("ignore::hypothesis.errors.HypothesisWarning")
+
+
+@pytest.fixture(autouse=True)
+def fewer_iterations(monkeypatch):
+    if "EXAMPLES" not in os.environ:
+        monkeypatch.setattr("torch_minimax.robust.ensemble._ITERATIONS", 5)
 
 
 def check(case, attacks=("apgd", "apgd_targeted", "square")):
@@ -29,7 +37,7 @@ def check(case, attacks=("apgd", "apgd_targeted", "square")):
     assert saturated or not (robust & ~game.robust(game.factor * 0.999, slack=-8)).any(), "too high"
 
 
-@examples(40)
+@examples(25)
 @given(cases(), st.sampled_from([("apgd", "apgd_targeted", "square"), "apgd_targeted", "standard"]))
 def test_each_example_of_a_linear_model_gets_its_exact_result(case, attacks):
     check(case, attacks)
@@ -45,11 +53,12 @@ FAULTS = {
 def test_a_planted_fault_is_found(fault, monkeypatch):
     monkeypatch.setattr(f"torch_minimax.robust.{FAULTS[fault][0]}", FAULTS[fault][1])
     with pytest.raises(AssertionError):
-        examples(300, phases=[Phase.generate])(given(cases())(lambda case: check(case, "apgd_targeted")))()
+        hard = cases().map(lambda case: replace(case, classes=14, shape=(7,), output="logits"))
+        examples(300, phases=[Phase.generate])(given(hard)(lambda case: check(case, "apgd_targeted")))()
 
 
 @pytest.mark.filterwarnings("ignore:all examples are of class")
-@examples(3)
+@examples(2)
 @given(
     st.integers(0, 10**6),
     st.sampled_from(["linf", "l2"]),

@@ -7,7 +7,7 @@ from .augmentation import CropFlip, seeded
 from .embeddings import FGM, FreeLB
 from .evaluation import evaluate
 from .perturbation import PerturbationPlayer
-from .predictions import logits_of
+from .predictions import class_logits, logits_of
 from .report import Evaluation
 from .threat import norm_name
 from .trades import trades_loss
@@ -22,6 +22,7 @@ __all__ = [
     "Evaluation",
     "FreeLB",
     "PerturbationPlayer",
+    "class_logits",
     "eval_mode",
     "evaluate",
     "full_precision",

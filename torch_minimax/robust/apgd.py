@@ -7,13 +7,14 @@ from ..constraints.balls import unit_rows
 from .margins import Classifier, Gain, is_right, slope
 from .threat import Neighbourhood
 
-ITERATIONS = 100
-#: After these iterations a step may be halved. Each gap is 3 shorter than the last, and at least 6.
+#: After these of the usual 100 iterations a step may be halved. Each gap is 3 shorter than the last, and at least 6.
 _CHECKPOINTS = (22, 41, 57, 70, 80, 87, 93, 99)
 _NEW_STEPS_SHARE = _SUCCESS_RATE = 0.75
 
 
-def apgd(classify: Classifier, around: Neighbourhood, labels: Tensor, gain: Gain, draws: int, random: bool) -> Tensor:
+def apgd(
+    classify: Classifier, around: Neighbourhood, labels: Tensor, gain: Gain, iterations: int, draws: int, random: bool
+) -> Tensor:
     """A point that fools the model, or else the one of highest gain.
 
     A ``random`` model's best gain is luck. Its step is halved at every checkpoint, and its last point is returned.
@@ -24,7 +25,7 @@ def apgd(classify: Classifier, around: Neighbourhood, labels: Tensor, gain: Gain
     found, fooled = points.clone(), ~is_right(logits, labels)
     step = torch.full_like(value, 2 * around.epsilon, dtype=points.dtype)
     rises, halved, at_checkpoint, checked = torch.zeros_like(value), torch.ones_like(fooled), value.clone(), 0
-    for iteration in range(1, ITERATIONS + 1):
+    for iteration in range(1, iterations + 1):
         if not random and fooled.all():
             break
         moved = around.project_(points + step.view(-1, *[1] * (points.ndim - 1)) * _direction(around, points, grad))

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .apgd import ITERATIONS, apgd
+from .apgd import apgd
 from .augmentation import seeded
 from .margins import Classifier, Gain, is_right, is_worse, lead_of, of_class, of_others, rivals, worst_if_linear
 from .threat import Neighbourhood, made_finite
@@ -17,6 +17,7 @@ from .unit_cube import in_unit_cube, is_rescaled_cube
 
 ATTACKS = ("apgd", "apgd_dlr", "apgd_targeted", "fab", "fab_targeted", "square")
 STANDARD = ("apgd", "apgd_targeted", "fab_targeted", "square")
+_ITERATIONS = 100
 #: One run of an attack on some of the examples. It returns their points.
 Run = Callable[[Tensor], Tensor]
 
@@ -75,7 +76,7 @@ class Ensemble:
         gain: Gain = partial(_dlr if name == "apgd_dlr" else _log_odds, labels)
         if aim is not None:
             gain = lead_of(rivals(classify(around.clean), labels)[:, aim], labels)
-        return apgd(classify, around, labels, gain, self.draws, random)
+        return apgd(classify, around, labels, gain, _ITERATIONS, self.draws, random)
 
     def _pyautoattack(
         self,
@@ -101,7 +102,7 @@ class Ensemble:
         norm = {"linf": "Linf", "l2": "L2"}[around.norm]
         suite = AutoAttack(model, attacks=[], version="custom", norm=norm, eps=cube.epsilon, device=labels.device)
         attack = getattr(suite, name, None) or getattr(suite, name.partition("_")[0])
-        attack.n_iter, attack.n_queries, attack.eot_iter = ITERATIONS, self.queries, self.draws
+        attack.n_iter, attack.n_queries, attack.eot_iter = _ITERATIONS, self.queries, self.draws
         if name.startswith("fab"):
             return cube.pixels(_fab(attack, cube.centres, labels, aim), everyone)
         attack.init_hyperparam(cube.centres)

@@ -1,12 +1,14 @@
 """Reading what a classifier or segmenter returns, and what it is labelled with."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
+
+from ..errors import choice
 
 #: What a model's outputs can be: one choice among classes, or a yes or no for each entry.
 OUTPUTS = ("logits", "probabilities", "binary_logits", "binary_probabilities")
@@ -122,6 +124,16 @@ def read(outputs: Any, labels: Tensor, kind: str | None = None, judging: bool = 
     by_class = scores.movedim(-1, 1) if classes_last else scores
     probabilities = _are_distributions(by_class) if kind is None else kind == "probabilities"
     return _checked(Reading(False, probabilities, classes_last), scores), _classes(by_class, labels)
+
+
+def class_logits(sample: Any, outputs: str | None = None) -> Callable[[Any], Tensor]:
+    """A function from what a classifier returns to logits, N x classes. A yes or no counts as two classes.
+
+    ``sample`` is what it returned for two or more examples, with a graph. ``outputs`` is as for :class:`PGD`.
+    """
+    labels = logits_of(sample).new_zeros(len(logits_of(sample)), dtype=torch.long)
+    reading = read(sample, labels, choice("outputs", outputs, (None, *OUTPUTS)), judging=True)[0]
+    return lambda answers: reading.logits(answers)[:, :, 0]
 
 
 def log_odds_against(logits: Tensor, labels: Tensor) -> Tensor:
