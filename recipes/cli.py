@@ -18,6 +18,7 @@ from omegaconf.errors import OmegaConfBaseException
 from torch_minimax.errors import choice
 from torch_minimax.robust import norm_name
 
+from .runtime.arguments import as_typed
 from .runtime.building import read_group
 
 SCALES = ("smoke", "cpu", "paper")
@@ -63,8 +64,8 @@ def execute(config: DictConfig, job: int | None = None, overrides: Sequence[str]
     if config.redraw:
         if config.out_dir is None:
             raise ValueError("redraw=true needs out_dir, the folder of the run to draw again")
-        redraw(Path(config.out_dir))
-        return Path(config.out_dir)
+        redraw(folder := Path(str(config.out_dir)).expanduser())
+        return folder
     with Run(config, job, overrides) as run:
         run.finish(hydra.utils.get_method(config.recipe)(run))
     return run.folder
@@ -103,5 +104,6 @@ def _plain_help_texts() -> Iterator[None]:
 def main() -> None:
     # Lets a `_target_` name a module in the working folder; last, so that it shadows no installed package.
     sys.path.append(os.getcwd())
+    sys.argv[1:] = as_typed(sys.argv[1:])
     with _plain_help_texts():
         _app()
