@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from . import folder
+from .downloads import BROKEN_OFF, set_aside
 from .images import ImageData, download_root, from_arrays
 
 _BATCHES, _ARCHIVE = "cifar-10-batches-py", "cifar-10-python.tar.gz"
@@ -13,18 +14,27 @@ _MARKS = ("train", "Train", "training", "Training", "airplane")
 
 def load(root: str | None = None, compact: bool = False) -> ImageData:
     """It is downloaded only if ``root`` holds neither form."""
-    from torchvision import datasets  # slow to import
-
     base = download_root(root)
     base = base.resolve().parent if base.resolve().name == _BATCHES else base
     if not any((base / name).exists() for name in (_BATCHES, _ARCHIVE)) and (found := _class_folders(base)):
         return _checked(found, folder.load(str(found), compact=compact))
+    if (base / _BATCHES).exists() and (base / _ARCHIVE).exists():
+        try:
+            return _read(base, compact)
+        except ValueError:  # the unpacking broke off
+            set_aside(base / _BATCHES)
+    return _read(base, compact)
+
+
+def _read(base: Path, compact: bool) -> ImageData:
+    from torchvision import datasets  # slow to import
+
     unpacked = (base / _BATCHES).exists()
     try:  # torchvision checks each file's MD5 before it unpickles it
         parts = {
             name: datasets.CIFAR10(str(base), name == "train", download=not unpacked) for name in ("train", "test")
         }
-    except (RuntimeError, OSError) as error:
+    except BROKEN_OFF as error:
         if unpacked:
             raise ValueError(f"{base / _BATCHES} is incomplete or damaged; remove it to get a new copy") from error
         raise OSError(

@@ -4,12 +4,14 @@ import gzip
 import hashlib
 import math
 import re
+import shutil
 import struct
 import zlib
 from pathlib import Path
 
 import numpy as np
 
+from .downloads import BROKEN_OFF, set_aside
 from .images import Arrays, ImageData, download_root, existing_root, from_arrays
 
 _FILES = {
@@ -35,9 +37,14 @@ def load(dataset: str, root: str | None = None, compact: bool = False) -> ImageD
                 f"{base} holds no {dataset}, but other IDX files such as {strangers[0].relative_to(base)}. "
                 f"Read those with data=idx, or make the folder {raw} to have {dataset} downloaded there"
             )
-        _download(dataset, base, raw)
     folder = found[0] if found else raw
-    arrays = read_idx_folder(folder)
+    try:
+        arrays = read_idx_folder(folder)
+    except (FileNotFoundError, ValueError):
+        if folder != raw or not _faults(raw):  # only there can a download have broken off
+            raise
+        _download(dataset, base, raw)
+        arrays = read_idx_folder(folder)
     labels = arrays["test"][1]
     actual = _FINGERPRINTS.get(hashlib.md5(struct.pack(">II", 2049, len(labels)) + labels.tobytes()).hexdigest())
     if actual not in (None, dataset):
@@ -131,13 +138,38 @@ def _find(folder: Path, name: str) -> Path | None:
     return next((path for path in spellings if path.is_file()), None)
 
 
+def _faults(folder: Path) -> dict[str, str]:
+    """What is wrong with each of the four files that is not whole."""
+    faults = {}
+    for name in _NAMES:
+        if (path := _find(folder, name)) is None:
+            faults[name] = f"{name} is missing"
+            continue
+        try:
+            read_idx(path, 3 if "images" in name else 1)
+        except ValueError as error:
+            faults[name] = str(error)
+    return faults
+
+
 def _download(dataset: str, base: Path, raw: Path) -> None:
+    """Into a folder of its own, from which only the files that ``raw`` lacks are taken."""
     from torchvision import datasets  # slow to import, and rarely needed
 
+    faults, staging = _faults(raw), base / dataset / "download"
+    for name in _NAMES:  # whole archives stay, by their MD5
+        (staging / dataset / "raw" / name).unlink(missing_ok=True)
     try:
-        getattr(datasets, dataset)(str(base), download=True)
-    except (RuntimeError, OSError) as error:
+        getattr(datasets, dataset)(str(staging), download=True)
+    except BROKEN_OFF as error:
+        state = f"is not under {base}" if len(faults) == 4 else f"is incomplete ({next(iter(faults.values()))})"
         raise OSError(
-            f"{dataset} is not under {base} and could not be downloaded ({str(error).splitlines()[0]}) "
-            f"Put {', '.join(_NAMES)}, gzipped or not, in {raw}"
+            f"{dataset} {state} and could not be downloaded ({str(error).partition(chr(10))[0]}) "
+            f"Run this again, or put {', '.join(faults)}, gzipped or not, in {raw}"
         ) from error
+    raw.mkdir(parents=True, exist_ok=True)
+    for name in faults:
+        if (damaged := _find(raw, name)) is not None:
+            set_aside(damaged)
+        (staging / dataset / "raw" / name).replace(raw / name)
+    shutil.rmtree(staging)

@@ -5,6 +5,7 @@ import pickle
 import tracemalloc
 import zipfile
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -84,7 +85,7 @@ def test_idx_cut_gzip_missing_folder_and_failed_download(tmp_path):
 
 
 def test_idx_download_is_read(tmp_path, monkeypatch):
-    monkeypatch.setattr("torchvision.datasets.MNIST", lambda root, download: write_idx(tmp_path / "MNIST/raw"))
+    monkeypatch.setattr("torchvision.datasets.MNIST", lambda root, download: write_idx(Path(root, "MNIST/raw")))
     assert len(idx.load("MNIST", tmp_path).train.labels) == 12
 
 
@@ -282,3 +283,14 @@ def test_cifar_from_class_folders(tmp_path):
     write_colour_classes(tmp_path / "train", 3, 32)
     with pytest.raises(ValueError, match=r"not CIFAR-10.*data=folder"):
         cifar.load(tmp_path)
+
+
+@pytest.mark.parametrize("left", [None, encode(IMAGES[:4])[:-9]])
+def test_a_download_that_broke_off_is_completed_and_nothing_is_lost(tmp_path, monkeypatch, left):
+    write_idx(raw := tmp_path / "MNIST/raw", **{TEST_IMAGES: left, TRAIN_LABELS: encode(0 * LABELS + 7)})
+    with pytest.raises(OSError, match=r"is incomplete.*Run this again"):
+        idx.load("MNIST", tmp_path)
+    monkeypatch.setattr("torchvision.datasets.MNIST", lambda root, download: write_idx(Path(root, "MNIST/raw")))
+    data = idx.load("MNIST", tmp_path)
+    assert len(data.test.labels) == 4 and data.train.labels.unique().tolist() == [7]
+    assert [path.read_bytes() for path in raw.glob("*.damaged")] == [left] * bool(left)
