@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -24,11 +25,8 @@ def read_weights_only(path: Path) -> Any:
     try:
         return torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError as error:
-        reason = (
-            "holds more than tensors and numbers; save a state_dict()"
-            if "GLOBAL" in str(error)
-            else "is not a checkpoint"
-        )
+        kind = re.search(r"GLOBAL (\S+)", str(error))
+        reason = f"holds a {kind[1]} beside tensors and numbers; save a state_dict()" if kind else "is not a checkpoint"
         raise ValueError(f"cannot read {path}: it {reason}") from error
     except (RuntimeError, EOFError, OSError) as error:
         raise ValueError(
