@@ -49,6 +49,7 @@ free:
 
 train_size: ${by_scale:400,null,null}   # null: all
 test_size: ${by_scale:100,null,null}
+split: null   # the test images: a split's name, or held_out for choosing settings; null: test, or else a fifth
 held_out: ${by_scale:50,500,1000}       # training images kept back to watch for a collapse
 watch_steps: ${by_scale:3,10,20}        # PGD steps of that watch
 

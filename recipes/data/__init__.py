@@ -2,21 +2,37 @@
 
 from __future__ import annotations
 
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..runtime.building import as_dict, build
+from ..runtime.building import as_dict, build, parameters_of
 from .images import ImageData
+from .splits import WHOLE, choose
 
 if TYPE_CHECKING:
     from .tabular.tables import Rows
 
 
-def load_images(config: Any, compact: bool = False) -> ImageData:
-    """The images that a ``data`` config describes. With ``compact`` they stay bytes until a split's ``to``."""
+def load_images(
+    config: Any, compact: bool = False, split: str | None = None, training: bool = True, prepare: Any = None
+) -> ImageData:
+    """The images that a ``data`` config describes. With ``compact`` they stay bytes until a split's ``to``.
+
+    ``split`` names the test images. Without ``training`` there may be no others, and none is held out.
+    ``prepare`` resizes a picture, for a reader of files.
+    """
     if _is_table(config):
         raise ValueError(f"this experiment needs images, but data={config.name} is a table")
-    return build(_without(config, "name", "epsilon", "preset", "eval_images", "positive"), compact=compact)
+    spec = _without(config, "name", "epsilon", "preset", "eval_images", "positive")
+    data = build(spec, compact=compact, split=split, training=training, prepare=prepare)
+    if "split" not in parameters_of(spec):  # it reads all that it has
+        found = {"train": data.train, "test": data.test} if data.undivided is None else {WHOLE: data.undivided}
+        data.choice = choose(f"data={config.name}", found, split, training)
+        data.test = data.test if data.choice.test is None else found[data.choice.test]
+    for note in data.choice.notes:
+        warnings.warn(note, stacklevel=2)
+    return data
 
 
 def load_table(config: Any) -> tuple[str, Rows, Rows]:

@@ -1,18 +1,21 @@
 """Images from one folder per class."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import torch
 from PIL import Image, ImageOps
 from tqdm import tqdm
 
 from torch_minimax.errors import choice, count, number
 
 from .images import Arrays, ImageData, existing_root, from_arrays
-from .stored import ByteFile
+from .splits import DEVELOPMENT, TEST, TRAINING, VALIDATION, WHOLE, Choice, choose, named
+from .stored import ByteFile, StoredImages, digest
 
 _NOT_IMAGES = (".txt", ".md", ".csv", ".json", ".xml", ".yaml", ".db", ".ini")
 _GREY_MODES = ("1", "L", "LA")
@@ -25,41 +28,67 @@ def load(
     background: str = "white",
     memory_gb: float = 2.0,
     compact: bool = False,
+    split: str | None = None,
+    training: bool = True,
+    prepare: Callable[[Image.Image], Image.Image] | None = None,
 ) -> ImageData:
-    """``root`` holds class folders, or ``train`` and ``test`` (or ``val``) folders that do.
+    """``root`` holds class folders, or folders such as ``train`` and ``test`` that do.
 
-    ``size`` is a side or (height, width) to resize to. ``channels`` defaults to 1 if all images are grey.
-    A class's subfolders count. Transparent pixels take the colour ``background``.
+    ``size`` is a side or (height, width) to resize to. Without it, ``prepare`` may resize each image.
+    ``channels`` defaults to 1 if all images are grey. A class's subfolders count.
+    Transparent pixels take the colour ``background``.
     With ``compact``, images stay bytes, and go to a temporary file if they would take more than ``memory_gb``.
+    Without ``training``, only the test split is read.
     """
     base = existing_root(root)
-    splits = {path.name.lower(): path for path in _visible(base) if path.is_dir()}
-    folders = {"train": next((splits[name] for name in ("train", "training") if name in splits), base)}
-    tests = [splits[name] for name in ("test", "testing", "val", "valid", "validation") if name in splits]
-    if folders["train"] != base and tests:
-        folders["test"] = tests[0]
-    elif tests and len(tests) == len(splits):  # a test set alone
-        folders["train"] = tests[0]
-    classes = [path.name for path in _visible(folders["train"]) if path.is_dir()]
-    listed = {split: _list(folder, classes) for split, folder in folders.items()}
+    folders, unlabelled = _splits(base)
+    classes = _subfolders(folders[named(folders, *TRAINING) or next(iter(folders))])
+    chosen = choose(str(base), folders, split, training, (*TEST, *VALIDATION))
+    if training and chosen.train is None:  # a test set alone
+        chosen = Choice(chosen.test or next(iter(folders)), None, [])
+    chosen.notes.extend(f"{base / name} is left out, since it has no folder of any class" for name in unlabelled)
+    roles = {role: folders[name] for role, name in zip(("train", "test"), chosen[:2]) if name is not None}
+    listed = {role: _list(folder, classes, may_lack=role == "test") for role, folder in roles.items()}
     paths = [path for files, _ in listed.values() for path in files]
+
+    def opened(path: Path) -> Image.Image:
+        return _open(path, background) if prepare is None or size is not None else prepare(_open(path, background))
+
     if channels is None:
-        channels = 1 if all(map(_is_grey, paths)) else 3
+        channels = 1 if prepare is None and all(map(_is_grey, paths)) else 3
     mode = "L" if choice("data.channels", channels, (1, 3)) == 1 else "RGB"
-    sides = _open(paths[0], background).size[::-1] if size is None else (size, size) if isinstance(size, int) else size
+    sides = opened(paths[0]).size[::-1] if size is None else (size, size) if isinstance(size, int) else size
     height, width = (count("data.size", side) for side in sides)
     streamed = compact and len(paths) * channels * height * width > 1e9 * number("data.memory_gb", memory_gb)
     arrays: Arrays = {}
-    for split, (files, labels) in listed.items():
-        shape = len(files), channels, height, width
-        pixels = ByteFile(shape) if streamed else np.empty(shape, np.uint8)
-        for position, path in enumerate(tqdm(files, f"reading {split}", delay=3, leave=False, disable=None)):
-            image = _open(path, background)
+    for role, (files, labels) in listed.items():
+        shape, digests = (len(files), channels, height, width), []
+        pixels: Any = ByteFile(shape) if streamed else np.empty(shape, np.uint8)
+        for position, path in enumerate(tqdm(files, f"reading {role}", delay=3, leave=False, disable=None)):
+            image = opened(path)
             if size is None and image.size != (width, height):
                 raise ValueError(f"{path} is {image.size} but {paths[0]} is {(width, height)}; set data.size to resize")
             pixels[position] = np.atleast_3d(np.asarray(image.convert(mode).resize((width, height)))).transpose(2, 0, 1)
-        arrays[split] = pixels, np.array(labels)
-    return from_arrays(str(base), arrays, classes, (0, 255), compact)
+            digests.append(digest(path.read_bytes()))
+        if compact:
+            pixels = StoredImages(pixels if streamed else torch.from_numpy(pixels), files=digests)
+        arrays[role] = pixels, np.array(labels)
+    return from_arrays(str(base), arrays, classes, (0, 255), compact, chosen)
+
+
+def _splits(base: Path) -> tuple[dict[str, Path], list[str]]:
+    """The folders that hold class folders, by name, and the names of splits that hold none."""
+    inner = {name: _subfolders(base / name) for name in _subfolders(base)}
+    if (first := named(inner, *TRAINING)) is None:
+        if not inner or not all(named([name], *TEST, *VALIDATION, *DEVELOPMENT) for name in inner):
+            return {WHOLE: base}, []
+        first = max(inner, key=lambda name: len(inner[name]))
+    labelled = [first, *(name for name in inner if name != first and not set(inner[name]).isdisjoint(inner[first]))]
+    return {name: base / name for name in labelled}, [name for name in inner if name not in labelled]
+
+
+def _subfolders(folder: Path) -> list[str]:
+    return [path.name for path in _visible(folder) if path.is_dir()]
 
 
 def _visible(folder: Path) -> list[Path]:
@@ -74,15 +103,15 @@ def _files(folder: Path, above: tuple[Path, ...] = ()) -> list[Path]:
     return [file for path in _visible(folder) for file in (_files(path, above) if path.is_dir() else [path])]
 
 
-def _list(folder: Path, classes: list[str]) -> tuple[list[Path], list[int]]:
-    """The images and their labels."""
+def _list(folder: Path, classes: list[str], may_lack: bool) -> tuple[list[Path], list[int]]:
+    """The images and their labels. A test set ``may_lack`` a class."""
     items, labels, known = [], [], Image.registered_extensions()
     left_out = [path for path in _visible(folder) if path.suffix.lower() in known and path.is_file()]
     groups = {path: _files(path) for path in _visible(folder) if path.is_dir()}
     for group, files in groups.items():
         if group.name not in classes:
             raise ValueError(f"{group} is a class that the training folder does not have")
-        if not (images := [path for path in files if path.suffix.lower() in known]):
+        if not (images := [path for path in files if path.suffix.lower() in known]) and not may_lack:
             raise ValueError(f"the class folder {group} holds no images")
         items += images
         labels += [classes.index(group.name)] * len(images)
@@ -95,7 +124,11 @@ def _list(folder: Path, classes: list[str]) -> tuple[list[Path], list[int]]:
             stacklevel=2,
         )
     inner = [{path.name for path in _visible(group) if path.is_file() or _files(path)} for group in groups]
-    if all(names == inner[0] for names in inner) and all((next(iter(groups)) / name).is_dir() for name in inner[0]):
+    if (
+        len(inner) > 1
+        and all(names == inner[0] for names in inner)
+        and all((next(iter(groups)) / name).is_dir() for name in inner[0])
+    ):
         warnings.warn(
             f"the classes are taken to be {', '.join(classes[:5])}, though each holds just the same subfolders, such "
             f"as {min(inner[0])}. If those are the classes, point data.root at the folder that holds them",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,10 +13,12 @@ from torch import Tensor
 
 from torch_minimax.errors import count
 
-from .stored import ByteFile, StoredImages
+from .splits import Choice
+from .stored import ByteFile, StoredImages, digest
 
 #: Images (N x C x H x W, an array or a `ByteFile`) and labels as read, by split name.
 Arrays = dict[str, tuple[Any, np.ndarray]]
+_MOST_OUTPUTS = 10**6
 
 
 class Split(NamedTuple):
@@ -46,6 +48,12 @@ class Split(NamedTuple):
         """The released name of :meth:`sample`."""
         return self.sample(size)
 
+    def digests(self) -> list[str]:
+        """A short hash of each image: of its file if it has one, since decoders and sizes differ."""
+        if isinstance(self.images, StoredImages):
+            return self.images.digests()
+        return [digest(image.tobytes()) for image in self.images.cpu().numpy()]
+
     def to(self, device: torch.device | str, non_blocking: bool = False) -> Split:
         return Split(*(part.to(device, non_blocking=non_blocking) for part in self))
 
@@ -62,6 +70,8 @@ class ImageData:
     classes: list[str]
     #: All the images, if they came with no test split and were read with ``compact``.
     undivided: Split | None = None
+    #: The names of the splits that were read, and what the user should know of that choice.
+    choice: Choice = field(default_factory=lambda: Choice("train", "test", []))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -91,20 +101,23 @@ def from_arrays(
     classes: Sequence[str] | int | None,
     pixel_range: Sequence[float] | None = None,
     compact: bool = False,
+    choice: Choice | None = None,
 ) -> ImageData:
     """Check and convert what a reader found. Without a test split, a fifth of the images becomes one.
 
     With ``compact``, images that came as bytes stay bytes.
     """
+    choice = choice or Choice("train", "test" if "test" in arrays else None, [])
     splits = {
         name: Split(
             _pixels(f"{source}: the {name}", images, pixel_range, compact), _labels(f"{source}: the {name}", labels)
         )
         for name, (images, labels) in arrays.items()
     }
+    first = splits.get("train") or splits["test"]
     if classes is None:
-        classes = int(splits["train"].labels.max()) + 1
-        if classes > len(splits["train"].labels):
+        classes = int(first.labels.max()) + 1
+        if classes > (len(first.labels) if "train" in splits else _MOST_OUTPUTS):
             raise ValueError(f"{source}: label {classes - 1} is out of range; number the classes from 0")
     names = [str(label) for label in range(classes)] if isinstance(classes, int) else list(classes)
     for name, (images, labels) in splits.items():
@@ -115,20 +128,24 @@ def from_arrays(
                 f"{source}: {name} label {labels[wrong[0]].item()} at position {wrong[0].item()} "
                 f"is out of range for {len(names)} classes (0 to {len(names) - 1})"
             )
-        if images.shape[1:] != splits["train"].images.shape[1:]:
+        if images.shape[1:] != first.images.shape[1:]:
             shapes = [tuple(split.images.shape[1:]) for split in splits.values()]
             raise ValueError(f"{source}: train and test images differ in shape: {shapes[0]} and {shapes[1]}")
+    if "train" not in splits:
+        return ImageData(first.take(slice(0)), first, names, choice=choice)
     if len(names) < 2 or len(splits["train"].labels) < 3:
         raise ValueError(f"{source}: training needs at least 2 classes and 3 images")
     if "test" in splits:
-        return ImageData(splits["train"], splits["test"], names)
+        return ImageData(splits["train"], splits["test"], names, choice=choice)
     test, train = splits["train"].divide(max(1, len(splits["train"].labels) // 5))
-    return ImageData(train, test, names, splits["train"] if compact else None)
+    return ImageData(train, test, names, splits["train"] if compact else None, choice)
 
 
 def _pixels(
-    subject: str, images: np.ndarray | ByteFile, pixel_range: Sequence[float] | None, compact: bool
+    subject: str, images: np.ndarray | ByteFile | StoredImages, pixel_range: Sequence[float] | None, compact: bool
 ) -> Tensor | StoredImages:
+    if isinstance(images, StoredImages):
+        return images
     if isinstance(images, ByteFile):
         return StoredImages(images)
     if images.dtype.kind not in "buif" or not images.size:

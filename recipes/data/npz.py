@@ -13,10 +13,14 @@ from torch_minimax.errors import choice
 
 from .idx import FASHION_CLASSES
 from .images import ImageData, from_arrays
+from .splits import WHOLE, Choice, choose
 
 _KEYS = {
-    "train": [("x_train", "y_train"), ("train_images", "train_labels"), ("x", "y"), ("images", "labels")],
-    "test": [("x_test", "y_test"), ("test_images", "test_labels")],
+    **{
+        name: [(f"x_{name}", f"y_{name}"), (f"{name}_images", f"{name}_labels"), (f"{name}_x", f"{name}_y")]
+        for name in ("train", "test", "val", "valid", "validation", "dev")
+    },
+    WHOLE: [("x", "y"), ("images", "labels")],
 }
 
 
@@ -34,21 +38,28 @@ def load(
     num_classes: int | Sequence[str] | None = None,
     layout: str | None = None,
     compact: bool = False,
+    split: str | None = None,
+    training: bool = True,
 ) -> ImageData:
     """``path`` is taken relative to ``root`` if both are given."""
     if path is None and root is None:
         raise ValueError("data=npz needs data.path=FILE")
     file = Path(*(str(part) for part in (root, path) if part is not None)).expanduser()
-    stored, arrays = _read(file), {}
-    for split, spellings in _KEYS.items():
-        for image_key, label_key in spellings:
-            if image_key in stored and split not in arrays:
-                if label_key not in stored:
-                    raise ValueError(f"{file} has {image_key} but no {label_key}")
-                arrays[split] = (_channels_first(f"{file}: {image_key}", stored[image_key], layout), stored[label_key])
-    if "train" not in arrays:
-        raise ValueError(f"{file} needs x_train and y_train (x_test and y_test are optional); it has {sorted(stored)}")
-    return from_arrays(str(file), arrays, num_classes, range, compact)
+    stored = _read(file)
+    found = {name: keys for name, pairs in _KEYS.items() for keys in reversed(pairs) if keys[0] in stored}
+    labelled = [name for name, keys in found.items() if keys[1] in stored]
+    chosen = choose(str(file), labelled, split, training) if labelled else Choice(None, None, [])
+    for name, (image_key, label_key) in found.items():
+        if name not in labelled and (name in ("train", WHOLE) or (name == "test" and chosen.test in (None, "train"))):
+            raise ValueError(f"{file} has {image_key} but no {label_key}")
+    if (chosen.train if training else chosen.test) is None:
+        raise ValueError(f"{file} needs x_train and y_train, or x_test and y_test to evaluate; it has {sorted(stored)}")
+    arrays = {}
+    for role, (image_key, label_key) in (
+        (role, found[name]) for role, name in zip(("train", "test"), chosen[:2]) if name
+    ):
+        arrays[role] = _channels_first(f"{file}: {image_key}", stored[image_key], layout), stored[label_key]
+    return from_arrays(str(file), arrays, num_classes, range, compact, chosen)
 
 
 def _read(file: Path) -> dict[str, np.ndarray]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 import tempfile
 import weakref
@@ -9,6 +10,10 @@ import weakref
 import numpy as np
 import torch
 from torch import Tensor
+
+
+def digest(content: bytes) -> str:
+    return hashlib.blake2b(content, digest_size=8).hexdigest()
 
 
 class ByteFile:
@@ -41,7 +46,9 @@ class ByteFile:
 class StoredImages:
     """Stands in for a float tensor, N x C x H x W. Indexing picks images and copies nothing; :meth:`to` reads them."""
 
-    def __init__(self, store: Tensor | ByteFile, rows: Tensor | None = None) -> None:
+    def __init__(self, store: Tensor | ByteFile, rows: Tensor | None = None, files: list[str] | None = None) -> None:
+        #: The digest of the file behind each of the store's images, if they came from files.
+        self.files = files
         self.store, self.rows = store, torch.arange(store.shape[0]) if rows is None else rows
         self.shape = torch.Size((len(self.rows), *store.shape[1:]))
 
@@ -49,7 +56,12 @@ class StoredImages:
         return len(self.rows)
 
     def __getitem__(self, index: Tensor | slice) -> StoredImages:
-        return StoredImages(self.store, self.rows[index])
+        return StoredImages(self.store, self.rows[index], self.files)
+
+    def digests(self) -> list[str]:
+        if self.files is not None:
+            return [self.files[row] for row in self.rows.tolist()]
+        return [digest(image.tobytes()) for rows in self.rows.split(256) for image in self.store[rows].numpy()]
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> Tensor:
         return self.store[self.rows].to(device, non_blocking=non_blocking).float().div_(255)

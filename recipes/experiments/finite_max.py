@@ -11,7 +11,6 @@ from torch import Tensor, nn
 import torch_minimax as tm
 from torch_minimax.errors import choice, count, number
 
-from ..data import load_images
 from ..data.images import Split
 from ..models.classifiers import build_classifier, in_float32, logits
 from ..reporting.comparison import compare
@@ -21,6 +20,7 @@ from ..robust.accuracy import Attack, accuracy, pgd
 from ..runtime.building import as_dict
 from ..runtime.methods import Method, chosen_methods, rates
 from ..runtime.run import Run
+from ..training.examples import Examples
 from ..training.loop import ImageGame, fit, prepared, ramp, save_model
 from ..training.tracing import checkpoints
 
@@ -114,8 +114,8 @@ def _lead(outputs: Any, target_and_label: Tensor) -> Tensor:
 def run(run: Run) -> Results:
     config, methods = run.config, chosen_methods(run.config)
     number("epsilon", config.epsilon)
-    data = load_images(config.data, compact=True)
-    train, held_out = data.hold_out(config.held_out, config.train_size)
+    examples = Examples.of(run)
+    data, train, held_out = examples.data, examples.train, examples.held_out
     test, steps = data.test.sample(config.test_size), config.eval_steps
     attacks: dict[str, tuple[str, Callable[[float], Attack]]] = {
         "fgsm": ("FGSM", tm.FGSM),
@@ -134,6 +134,7 @@ def run(run: Run) -> Results:
             torch.manual_seed(seed)
             model = prepared(build_classifier(as_dict(config.model), data.shape, len(data.classes)), config)
             module = FiniteMax(run, method, model, len(data.classes), train, held_out, seed)
+            examples.keep_record(run)
             fit(module, f"{method.name}_seed_{seed}")
             for key in curves.panels:
                 curves.add(key, method.name, module.curve(key, objective), seed)

@@ -34,19 +34,27 @@ def build_network(spec: dict[str, Any], shape: Sequence[int], num_classes: int) 
 
 def build_classifier(spec: dict[str, Any], shape: Sequence[int], num_classes: int) -> nn.Module:
     """The classifier that ``spec`` names, checked against the data's shape and classes."""
-    model = build_network(spec, shape, num_classes)
+    return require_fit(require_module(build_network(spec, shape, num_classes), spec), shape, num_classes).train()
+
+
+def require_module(model: Any, spec: dict[str, Any]) -> nn.Module:
     if not isinstance(model, nn.Module):
         raise ValueError(f"model._target_={spec['_target_']} must build a torch.nn.Module, got {type(model).__name__}")
-    return require_fit(model, shape, num_classes).train()
+    return model
+
+
+def answers_to_blanks(model: nn.Module, shape: Sequence[int]) -> torch.Tensor:
+    """For two black images, in eval mode."""
+    try:
+        return logits(model.eval(), torch.zeros(2, *shape, requires_grad=torch.is_grad_enabled()).clone())
+    except (RuntimeError, AssertionError) as error:
+        raise ValueError(f"the model does not accept images of shape {tuple(shape)}: {error}") from error
 
 
 def require_fit(model: nn.Module, shape: Sequence[int], num_classes: int) -> nn.Module:
     """``model`` in eval mode, if it classifies such images."""
-    try:
-        with torch.no_grad():
-            found = tuple(logits(model.eval(), torch.zeros(2, *shape)).shape)
-    except RuntimeError as error:
-        raise ValueError(f"the model does not accept images of shape {tuple(shape)}: {error}") from error
+    with torch.no_grad():
+        found = tuple(answers_to_blanks(model, shape).shape)
     if len(found) != 2 or found[1] < num_classes:
         raise ValueError(f"the model returns shape {found} for 2 images, but the data has {num_classes} classes")
     return model

@@ -1,5 +1,6 @@
 """Accuracy, clean and under attack."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -23,6 +24,11 @@ def rank_and_count() -> tuple[int, int]:
     return (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
 
 
+def batch_size_for(split: Split) -> int:
+    """Fewer of larger images, whose passes would not fit in memory."""
+    return max(4, min(_BATCH, _BATCH * 3 * 64 * 64 // math.prod(split.images.shape[1:])))
+
+
 def accuracy(model: nn.Module, split: Split, attack: Attack | None = None, seed: int = 0) -> float:
     """The share classified correctly. Ranks divide the batches, so each image counts once, with the same seed."""
     model = in_float32(model)
@@ -30,10 +36,10 @@ def accuracy(model: nn.Module, split: Split, attack: Attack | None = None, seed:
     rank, ranks = rank_and_count()
     correct = torch.zeros((), dtype=torch.long, device=device)
     with tm.robust.eval_mode(model), tm.robust.full_precision():
-        for start in range(0, len(split.labels), _BATCH)[rank::ranks]:
-            images, labels = split.take(slice(start, start + _BATCH)).to(device)
+        for start in range(0, len(split.labels), size := batch_size_for(split))[rank::ranks]:
+            images, labels = split.take(slice(start, start + size)).to(device)
             with tm.robust.seeded(seed + start, device):
-                attacked = images if attack is None else attack(model, images, labels)
+                attacked = images.clone() if attack is None else attack(model, images, labels)
                 with torch.no_grad():
                     best, answers = logits(model, attacked).max(dim=1)
             correct += ((answers == labels) & ~best.isnan()).sum()

@@ -18,7 +18,7 @@ from ..models.threshold import caveat
 from ..reporting.figures import Curves, Panel, Pictures
 from ..runtime.building import as_dict, build
 from ..runtime.run import Run
-from .accuracy import accuracy, pgd, rank_and_count
+from .accuracy import accuracy, batch_size_for, pgd, rank_and_count
 
 _FIGURE_STEPS = 20
 
@@ -52,7 +52,11 @@ class Evaluator:
         attacked = test.sample(run.config.eval.images)
         run.say(f"{name}: attacking {len(attacked.labels)} test images with {run.config.eval.name}")
         found = self._attacked(in_float32(model), attacked)
-        report = f"{found.table(data.classes)}\n{caveat(model, self.norm)}"
+        heading = (
+            f"{run.config.data.name}, split {data.choice.test}: {found.count} of its {len(data.test.labels)} images"
+        )
+        notes = "".join(f"Note: {note}\n" for note in data.choice.notes)
+        report = f"{heading}\n{found.table(data.classes)}\n{notes}{caveat(model, self.norm)}"
         run.write(f"evaluation_{name}.txt", report)
         run.say(report)
         if type(self.attack) is tm.PGD:
@@ -65,6 +69,7 @@ class Evaluator:
             **dict(zip(("robust_accuracy_low", "robust_accuracy_high"), found.robust_interval)),
             "pgd_accuracy": under_pgd,
             "epsilon": self.epsilon,
+            "split": data.choice.test,
             "test_images": len(test.labels),
             "attacked_images": len(attacked.labels),
         }
@@ -118,15 +123,16 @@ class Evaluator:
             images, labels = shown.to(device_of(model))
             attacked = to_the_end(model, images, labels)
             with torch.no_grad():
-                answers = logits(model, attacked)[:, : len(data.classes)].argmax(dim=1).tolist()
-            captions = [f"{'✓' if a == label else '✗'} {data.classes[a]}" for a, label in zip(answers, labels.tolist())]
+                answers = logits(model, attacked.clone()).argmax(dim=1).tolist()
+            names = [data.classes[answer] if answer < len(data.classes) else str(answer) for answer in answers]
+            captions = [f"{'✓' if a == label else '✗'} {n}" for a, n, label in zip(answers, names, labels.tolist())]
             figure.add(method, attacked, captions)
         return figure
 
 
 def _loader(split: Split) -> DataLoader[Any]:
     rows: Any = range(len(split.labels))
-    return DataLoader(rows, 250, collate_fn=lambda chosen: split.take(torch.tensor(chosen)).to("cpu"))
+    return DataLoader(rows, batch_size_for(split), collate_fn=lambda chosen: split.take(torch.tensor(chosen)).to("cpu"))
 
 
 def radius_text(epsilon: float) -> str:

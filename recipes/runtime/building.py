@@ -41,4 +41,6 @@ def target_of(spec: Mapping[str, Any]) -> Any:
     try:
         return hydra.utils.get_object(spec["_target_"])
     except ImportError as error:
-        raise ValueError(f"cannot import _target_={spec['_target_']}: {error.__cause__ or error}") from error
+        missing = getattr(error.__cause__, "name", None)
+        remedy = f". Run pip install {missing}" if missing in ("timm", "transformers") else ""
+        raise ValueError(f"cannot import _target_={spec['_target_']}: {error.__cause__ or error}{remedy}") from error

@@ -44,8 +44,9 @@ class Run:
             raise ValueError("a sweep (-m) runs on one device: start each multi-device run on its own")
         else:
             self._folder = _choose_folder(config, job)
-        resumes = config.resume and (self._folder / "config.yaml").exists()
-        if resumes and (restored := restore_settings(config, self._folder / "config.yaml", overrides)):
+        #: The folder, if this run goes on from an earlier one there.
+        self.resumed = self._folder if config.resume and (self._folder / "config.yaml").exists() else None
+        if self.resumed and (restored := restore_settings(config, self._folder / "config.yaml", overrides)):
             self.say(f"Resuming with the run's own {', '.join(restored)}")
         OmegaConf.resolve(config)
         read_fractions(config)
@@ -84,7 +85,7 @@ class Run:
             return  # not a run's folder, so its subfolders are someone else's
         for name in ("checkpoints", "models", "tensorboard"):
             shutil.rmtree(self._folder / name, ignore_errors=True)
-        reports = [self._folder / name for name in ("summary.json", "seeds.json", "comparison.txt")]
+        reports = [self._folder / name for name in ("summary.json", "seeds.json", "comparison.txt", "data.json")]
         for path in [*files_of(self._folder), *self._folder.glob("evaluation_*.txt"), *reports]:
             path.unlink(missing_ok=True)
 

@@ -1,6 +1,6 @@
 """Evaluating a classifier that is trained already, here or elsewhere."""
 
-import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,37 +8,47 @@ import torch
 from omegaconf import OmegaConf, open_dict
 from torch import nn
 
-from torch_minimax.errors import number, positive
 from torch_minimax.robust import norm_name
 
 from ...data import load_images
 from ...data.images import ImageData
-from ...models.classifiers import build_classifier, require_fit
+from ...data.record import HELD_OUT, DataRecord
+from ...models.classifiers import answers_to_blanks
 from ...models.saving import load_model
-from ...models.weights import load_weights
 from ...reporting.results import Results
+from ...robust.accuracy import accuracy
 from ...robust.evaluator import Evaluator
 from ...runtime.building import as_dict
 from ...runtime.methods import method_names
 from ...runtime.run import Run
+from .classes import in_order_of_outputs
+from .networks import Network
 
-_STATISTIC = re.compile(r"(^|[._])(mean|std|mu|sigma)$")
+_UNRECORDED = (
+    "this run does not store which images it held out. If any was added, removed or renamed since, some of these "
+    "are training images and the figures are too high"
+)
 
 
 def run(run: Run) -> Results:
     config = run.config
+    on_its_data = "_target_" not in config.data
     _fill_in(config)
-    evaluator, data = Evaluator(run), load_images(config.data, compact=True)
-    if config.run is None and data.undivided is not None:  # none of it was set aside for this model's training
-        data.test = data.undivided
-    models = _from_weights(config, data) if config.run is None else _from_run(config, data)
-    device, results = _device(config.device), {}
+    evaluator, device = Evaluator(run), _device(config.device)
+    models, data, names = _from_elsewhere(config) if config.run is None else _from_run(config, on_its_data)
+    first, chance = next(iter(models.values())), 1 / max(2, len(data.test.labels.unique()))
+    with torch.no_grad():
+        if (answers := answers_to_blanks(first, data.shape)).ndim != 2:
+            raise ValueError(f"the model returns shape {tuple(answers.shape)} for 2 images, so it is no classifier")
+    models = {name: model.float().to(device).eval() for name, model in models.items()}
+    in_order_of_outputs(data, answers.shape[1], names, config.get("classes"), partial(accuracy, first))
+    results = {}
     for name, model in models.items():
-        results[name] = evaluator.evaluate(name, model.float().to(device).eval(), data)
-        if results[name]["clean_accuracy"] < 1.25 / len(data.classes):
+        results[name] = evaluator.evaluate(name, model, data)
+        if results[name]["clean_accuracy"] < 1.25 * chance:
             run.say(
                 f"{name} is no better than chance. Does it expect normalised inputs (mean= and std=), or its classes "
-                f"in another order than {', '.join(data.classes[:5])}, ...?"
+                f"in another order (classes=) than {', '.join(data.classes[:5])}, ...?"
             )
     evaluator.draw(models, data)
     return results
@@ -46,13 +56,17 @@ def run(run: Run) -> Results:
 
 def _fill_in(config: Any) -> None:
     """What is left open comes from the run's own config, or else from the data's."""
-    own = config.model._target_ is not None and config.weights is not None
-    if own == (config.run is not None) or (not own and (config.model._target_ or config.weights)):
-        raise ValueError("experiment=evaluate needs either run=FOLDER, or both model._target_=NAME and weights=FILE")
-    if (config.mean is None) != (config.std is None) or (config.mean is not None and not own):
-        raise ValueError("mean and std go together, and with weights=FILE only: a run's models take pixels")
+    sources = [each for each in (config.run, config.get("pretrained"), config.model._target_) if each is not None]
+    if len(sources) != 1 or (config.weights is not None and config.model._target_ is None):
+        raise ValueError(
+            "experiment=evaluate needs either run=FOLDER, pretrained=NAME, or model._target_=NAME with weights=FILE"
+        )
+    if (config.mean is None) != (config.std is None) or (config.mean is not None and config.run is not None):
+        raise ValueError("mean and std go together, and not with run=: a run's models take pixels")
+    if config.get("weights_key") is not None and config.weights is None:
+        raise ValueError("weights_key chooses an entry of weights=FILE, which is not given")
     trained: Any = {}
-    if not own:
+    if config.run is not None:
         folder = Path(str(config.run)).expanduser()
         if not (folder / "config.yaml").is_file():
             raise FileNotFoundError(f"run={folder} is not a run's folder: it has no config.yaml")
@@ -72,41 +86,53 @@ def _fill_in(config: Any) -> None:
     config.norm = config.norm or trained.get("norm", "linf")
 
 
-def _from_run(config: Any, data: ImageData) -> dict[str, nn.Module]:
+def _from_elsewhere(config: Any) -> tuple[dict[str, nn.Module], ImageData, list[list[str]]]:
+    own = (network := Network(config)).preprocessing
+    data = load_images(config.data, True, _split(config), training=False, prepare=own and own.prepare)
+    return {"model": network.fitted(data)}, data, own.names if own else []
+
+
+def _from_run(config: Any, on_its_data: bool) -> tuple[dict[str, nn.Module], ImageData, list[list[str]]]:
     folder = Path(str(config.run)).expanduser()
     saved: Any = sorted(path.stem for path in folder.glob("models/*.pt")) or [None]  # `load_model` names that fault
     models = {name: load_model(folder, name) for name in (method_names(config.method) if config.method else saved)}
-    return {name: require_fit(model, data.shape, len(data.classes)) for name, model in models.items()}
+    if (record := DataRecord.read(folder)) is None:
+        return models, _of_an_unrecorded_run(config), []
+    split = _split(config)
+    part = HELD_OUT if split == HELD_OUT else "test" if split is None and on_its_data else None
+    if part is not None:
+        split = record.parts[part]["source"]
+    data = load_images(_with_channels(config.data, record.shape[0]), True, split, training=False)
+    if (
+        split is None
+        and record.leak(data.test)
+        and not set(record.parts["test"]["images"]).isdisjoint(data.test.digests())
+    ):
+        part = "test"  # its own data, named again
+    if part is not None:
+        data.test, changes = record.found_in(data, part)
+        data.choice = data.choice._replace(test=record.split if part == "test" else part, notes=changes)
+    data.choice.notes.extend(record.leak(data.test))
+    return models, data, [[name] for name in record.classes]
 
 
-def _from_weights(config: Any, data: ImageData) -> dict[str, nn.Module]:
-    model = build_classifier(as_dict(config.model), data.shape, len(data.classes))
-    others = load_weights(model, Path(str(config.weights)).expanduser())
-    statistics = {name: each for name, each in others.items() if _STATISTIC.search(name) and each.numel() <= 4}
-    if statistics and config.mean is None:
-        shown = ", ".join(
-            f"{name}={[round(v, 4) for v in each.flatten().tolist()]}" for name, each in statistics.items()
-        )
-        raise ValueError(f"{config.weights} also holds {shown}. Give these as mean= and std=, or mean=0 std=1 for none")
-    if config.mean is not None:
-        model = nn.Sequential(_Normalise(config.mean, config.std, data.shape[0]), model)
-    return {"model": model}
+def _of_an_unrecorded_run(config: Any) -> ImageData:
+    """The images are divided as they were for its training."""
+    if (split := _split(config)) is not None:
+        return load_images(config.data, True, split, training=False)
+    data = load_images(config.data, compact=True)
+    if data.choice.test is None:
+        data.choice = data.choice._replace(test=f"a fifth of {data.choice.train}", notes=[_UNRECORDED])
+    return data
 
 
-class _Normalise(nn.Module):
-    mean: torch.Tensor
-    std: torch.Tensor
+def _with_channels(data: Any, channels: int) -> Any:
+    """A colour model's test images may all be grey."""
+    return OmegaConf.merge(data, {"channels": channels}) if as_dict(data).get("channels", 0) is None else data
 
-    def __init__(self, mean: Any, std: Any, channels: int) -> None:
-        super().__init__()
-        for key, given, check in (("mean", mean, number), ("std", std, positive)):
-            values = [check(key, each) for each in (given if OmegaConf.is_list(given) else [given])]
-            if len(values) not in (1, channels) or max(values) > 1:
-                raise ValueError(f"{key}={given} must be one number or {channels}, for pixels in [0, 1]")
-            self.register_buffer(key, torch.tensor(values).view(-1, 1, 1))
 
-    def forward(self, images: torch.Tensor) -> torch.Tensor:
-        return (images - self.mean) / self.std
+def _split(config: Any) -> str | None:
+    return None if config.get("split") is None else str(config.split)
 
 
 def _device(name: str) -> torch.device:

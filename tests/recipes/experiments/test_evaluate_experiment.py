@@ -55,6 +55,7 @@ def own(tmp_path, undrawn):
 
 
 WEIGHTS = {"1.weight": torch.tensor([[-1.0], [1.0]]).repeat(1, 48), "1.bias": torch.zeros(2)}
+SWAPPED = {name: value.flip(0) for name, value in WEIGHTS.items()}
 
 
 @pytest.mark.parametrize(
@@ -90,14 +91,19 @@ def test_forgotten_normalisation_is_suspected(own, tmp_path, capsys):
 @pytest.mark.parametrize(
     ("saved", "changes", "message"),
     [
-        ({"model": WEIGHTS, "ema": WEIGHTS}, [], "2 times, under 'model', 'ema'"),
+        ({"model": WEIGHTS, "ema": SWAPPED}, [], "choose weights_key=model or weights_key=ema"),
+        (WEIGHTS, ["weights_key=ema"], "no weights under ema"),
         ({"fc.weight": torch.ones(2)}, [], "does not fit.*fc.weight"),
         (WEIGHTS | {"2.weight": torch.ones(2)}, [], "does not fit.*2.weight"),
         (WEIGHTS | {"1.bias": torch.ones(3)}, [], "does not fit.*size mismatch"),
         (Brightness(), [], "save a state_dict"),
         (WEIGHTS, ["weights=nowhere.pt"], "does not exist"),
         ({"0": {"mean": torch.ones(1) / 2}, "1": WEIGHTS}, ["mean=null", "std=null"], r"0\.mean=\[0\.5\]"),
-        (WEIGHTS, ["weights=null"], "needs either"),
+        (WEIGHTS, ["weights=null"], "1.weight is random"),
+        (WEIGHTS, ["pretrained=timm/resnet18"], "needs either"),
+        (WEIGHTS, ["classes=[a,b,c]"], "names 3 outputs"),
+        (WEIGHTS, ["classes={0:1}"], "no output for the class 1"),
+        (WEIGHTS, ["split=dev"], "labelled splits of .*: train, test"),
         (WEIGHTS, ["std=null"], "go together"),
         (WEIGHTS, ["mean=[125,123,114]"], r"pixels in \[0, 1\]"),
         (WEIGHTS, ["norm=l2", "epsilon=null"], "its own epsilon"),

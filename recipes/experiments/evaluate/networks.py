@@ -1,0 +1,124 @@
+"""A network from elsewhere, made into a module from pixels in [0, 1] to logits."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import torch
+from omegaconf import OmegaConf
+from torch import Tensor, nn
+
+from torch_minimax.errors import number, positive
+from torch_minimax.robust import class_logits
+
+from ...data.images import ImageData
+from ...models.classifiers import answers_to_blanks, build_network, require_module
+from ...models.pretrained import Preprocessing, preprocessing_of, spec_of
+from ...models.weights import load_weights
+from ...runtime.building import as_dict, build, parameters_of
+
+_STATISTIC = re.compile(r"(^|[._])(mean|std|mu|sigma)$")
+
+
+class Network:
+    """One that brings its own weights is built at once, since it may say how the images are to be read."""
+
+    def __init__(self, config: Any) -> None:
+        self.config = config
+        self.spec = as_dict(config.model) if config.get("pretrained") is None else spec_of(str(config.pretrained))
+        self.model: nn.Module | None = None
+        self.preprocessing: Preprocessing | None = None
+        if config.weights is None and parameters_of(self.spec).keys().isdisjoint(
+            ("in_channels", "image_size", "num_classes")
+        ):
+            self.model = self._trained(lambda: build(self.spec))
+            self.preprocessing = preprocessing_of(self.model, self.spec)
+
+    def fitted(self, data: ImageData) -> nn.Module:
+        config, own = self.config, self.preprocessing
+        model, steps = (self.model or self._built_for(data)).float(), []  # type: nn.Module, list[nn.Module]
+        if own is not None and own.shape != data.shape:
+            steps.append(_Resize(own.shape))
+            data.choice.notes.append(f"the attack is on images of {data.shape}, which the model resizes to {own.shape}")
+        if config.mean is not None:
+            channels = (data if own is None else own).shape[0]
+            steps.append(_Normalisation(*(_per_channel(key, config[key], channels) for key in ("mean", "std"))))
+        elif own is not None:
+            steps.append(_Normalisation(own.mean, own.std))
+        model = nn.Sequential(*steps, model) if steps else model
+        with torch.enable_grad():  # the graph can tell a sigmoid's outputs from logits
+            answers = answers_to_blanks(model, data.shape)
+        if answers[0].numel() == 1 or config.get("outputs"):
+            return _Logits(model, class_logits(answers.reshape(2, -1), config.get("outputs")))
+        return model
+
+    def _built_for(self, data: ImageData) -> nn.Module:
+        config = self.config
+        if config.weights is None:
+            return self._trained(lambda: build_network(self.spec, data.shape, len(data.classes)))
+        model = require_module(build_network(self.spec, data.shape, len(data.classes)), self.spec)
+        if any(map(nn.parameter.is_lazy, model.parameters())):
+            answers_to_blanks(model, data.shape)
+        key = None if config.get("weights_key") is None else str(config.weights_key)
+        others = load_weights(model, Path(str(config.weights)).expanduser(), key)
+        statistics = {name: each for name, each in others.items() if _STATISTIC.search(name) and each.numel() <= 4}
+        if statistics and config.mean is None:
+            shown = ", ".join(f"{k}={[round(v, 4) for v in each.flatten().tolist()]}" for k, each in statistics.items())
+            raise ValueError(f"{config.weights} also holds {shown}. Give these as mean= and std=, or mean=0 std=1")
+        return model
+
+    def _trained(self, make: Any) -> nn.Module:
+        """Weights that differ between two builds are random ones."""
+        try:
+            model, twin = (require_module(make(), self.spec) for _ in range(2))
+        except (RuntimeError, KeyError) as error:
+            raise ValueError(
+                f"cannot build {self.config.get('pretrained') or self.spec['_target_']}: {error}"
+            ) from error
+        for (name, first), second in zip(model.named_parameters(), twin.parameters()):
+            if nn.parameter.is_lazy(first) or not torch.equal(first, second):
+                raise ValueError(
+                    f"the model's {name} is random, not trained. Give weights=FILE, or a model that loads its own, "
+                    "such as pretrained=timm/resnet18.a1_in1k"
+                )
+        return model
+
+
+class _Resize(nn.Module):
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        super().__init__()
+        self.shape = shape
+
+    def forward(self, images: Tensor) -> Tensor:
+        resized = nn.functional.interpolate(images, self.shape[1:], mode="bilinear", antialias=True)
+        return resized.expand(-1, self.shape[0], -1, -1)
+
+
+class _Normalisation(nn.Module):
+    mean: Tensor
+    std: Tensor
+
+    def __init__(self, mean: Tensor, std: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("mean", mean.view(-1, 1, 1))
+        self.register_buffer("std", std.view(-1, 1, 1))
+
+    def forward(self, images: Tensor) -> Tensor:
+        return (images - self.mean) / self.std
+
+
+def _per_channel(key: str, given: Any, channels: int) -> Tensor:
+    values = [(number if key == "mean" else positive)(key, v) for v in (given if OmegaConf.is_list(given) else [given])]
+    if len(values) not in (1, channels) or max(values) > 1:
+        raise ValueError(f"{key}={given} must be one number or {channels}, for pixels in [0, 1]")
+    return torch.tensor(values)
+
+
+class _Logits(nn.Module):
+    def __init__(self, model: nn.Module, read: Any) -> None:
+        super().__init__()
+        self.model, self.read = model, read
+
+    def forward(self, images: Tensor) -> Tensor:
+        both = images.expand(2, -1, -1, -1).clone() if len(images) == 1 else images  # a final squeeze() would lose one
+        return self.read(self.model(both))[: len(images)]
