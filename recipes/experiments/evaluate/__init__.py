@@ -36,7 +36,7 @@ def run(run: Run) -> Results:
     _fill_in(config)
     evaluator, device = Evaluator(run), _device(config.device)
     models, data, names = _from_elsewhere(config) if config.run is None else _from_run(config, on_its_data)
-    first, chance = next(iter(models.values())), 1 / max(2, len(data.test.labels.unique()))
+    first, chance = next(iter(models.values())), 1 / max(2, len(names), len(data.test.labels.unique()))
     with torch.no_grad():
         if (answers := answers_to_blanks(first, data.shape)).ndim != 2:
             raise ValueError(f"the model returns shape {tuple(answers.shape)} for 2 images, so it is no classifier")
