@@ -35,7 +35,7 @@ OTHER = {
     },
     **{"correction": "current", "step_rule": "theorem", "linear_dual": True, "offset": 0.1, "k": 2, "alpha": 0.3},
     **{"smoothing": 0.1, "mode": "theory", "inner": "optimistic", "memory": 2},
-    **{"accuracy": 0.5, "diameter": 2.0, "dual_diameter": 3.0},
+    **{"accuracy": 5.0, "diameter": 2.0, "dual_diameter": 3.0},
     **{"grad_bound": 50.0, "dual_grad_bound": 70.0, "restart": 2, "restart_growth": 1.0},
     **{"epsilon": 0.2, "norm": "l2", "bounds": (0.2, 0.8), "augment": torch.cos, "reset": 1.0, "dtype": torch.float16},
 }
@@ -102,6 +102,16 @@ def built(kind, options):
     return game, lambda factor: game.step(lambda: factor * model()), model.point
 
 
+class OneNaN:
+    """A factor that ends the step at its second use, since a nested method would spend its whole budget on NaN."""
+
+    def __init__(self):
+        self.left = [torch.nan]
+
+    def __mul__(self, loss):
+        return self.left.pop() * loss
+
+
 def outcome(kind, options):
     """All that a user could see, and whether the run was refused."""
     torch.manual_seed(0)
@@ -119,9 +129,9 @@ def outcome(kind, options):
             with game.averaged():
                 seen.append([tensor.tolist() for tensor in tensors()])
         try:
-            step(torch.nan)
-        except tm.NonFiniteError:
-            seen.append("stopped")
+            step(OneNaN())
+        except (tm.NonFiniteError, LookupError) as error:
+            seen.append(type(error))
     return repr((seen, sorted({str(each.message) for each in told}))), False
 
 

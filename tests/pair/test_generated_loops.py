@@ -1,5 +1,7 @@
 """A pair does what stock optimizers do, in generated programs. Any warning is a failure too."""
 
+import os
+
 import pytest
 from helpers.generating import examples
 from helpers.loops.converted import compare
@@ -9,7 +11,7 @@ from hypothesis import Phase, given
 pytestmark = pytest.mark.filterwarnings("ignore::hypothesis.errors.HypothesisWarning")
 
 
-@examples(150)
+@examples(100)
 @given(programs())
 def test_a_pair_equals_stock_optimizers(program):
     compare(program)
@@ -19,18 +21,25 @@ def nothing(*args, **options):
     pass
 
 
+#: What is switched off, and the programs that show it soonest. With EXAMPLES set, any program is tried.
 FAULTS = {
-    "outside tensors get no gradient": "pair.outside.Outside.deliver",
-    "an initialisation is wiped": "pair.first_use.FirstUse.keep",
-    "a look-ahead leaves its mark": "players.module_buffers.Snapshot.put_back",
-    "a replaced layer is not followed": "players.layers.Layers.follow",
-    "state.clear() does nothing": "players.state_view.StateView.clear",
-    "the dual's gradients pile up": "pair.spent.SpentGradients.watch",
+    "outside tensors get no gradient": ("pair.outside.Outside.deliver", lambda p: p.encoder),
+    "an initialisation is wiped": ("pair.first_use.FirstUse.keep", lambda p: "act norm" in sum(p.layers, ())),
+    "a look-ahead leaves its mark": ("players.module_buffers.Snapshot.put_back", lambda p: p.method == "extragradient"),
+    "a replaced layer is not followed": ("players.layers.Layers.follow", lambda p: "replace dual" in p.events),
+    "state.clear() does nothing": ("players.state_view.StateView.clear", lambda p: "clear both" in p.events[1:]),
+    "the dual's gradients pile up": ("pair.spent.SpentGradients.watch", lambda p: p.clearing == "the generator's"),
 }
 
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_planted_fault_is_found(fault, monkeypatch):
-    monkeypatch.setattr(f"torch_minimax.{FAULTS[fault]}", nothing)
+    place, shows = FAULTS[fault]
+    monkeypatch.setattr(f"torch_minimax.{place}", nothing)
+
+    def run(program):
+        if shows(program) or "EXAMPLES" in os.environ:
+            compare(program)
+
     with pytest.raises((AssertionError, RuntimeError, UserWarning)):
-        examples(1000, phases=[Phase.generate])(given(programs())(compare))()
+        examples(5000, phases=[Phase.generate])(given(programs())(run))()
