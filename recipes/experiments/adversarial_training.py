@@ -17,7 +17,7 @@ from ..robust.optimizers import groups_and_base, lr_share
 from ..runtime.building import as_dict
 from ..runtime.methods import method_names
 from ..runtime.run import Run
-from ..training.examples import Examples
+from ..training.examples import recorded_examples
 from ..training.loop import fit, prepared, save_model, training_device
 
 METHODS = tuple(ADVERSARIES)
@@ -28,8 +28,7 @@ def run(run: Run) -> Results:
     methods = _checked_methods(config)
     if config.norm == "l2" and config.epsilon == config.data.get("epsilon"):
         run.say(f"Note: epsilon={config.epsilon:g} is this data's radius for linf, and is very small for l2.")
-    examples = Examples.of(run)
-    data, train, held_out = examples.data, examples.train, examples.held_out
+    data, train, held_out = recorded_examples(run)
     if "single_loop" in methods:
         device = "cpu" if config.single_loop.table_on_host else training_device(config)
         require_room_for_table(train.images.shape, getattr(torch, config.single_loop.table_dtype), device)
@@ -43,7 +42,6 @@ def run(run: Run) -> Results:
         module = RobustClassifier(run, method, model, train, held_out)
         if method != "natural" and (note := caveat(model, config.norm, module.radius)):
             run.say(note.rstrip())
-        examples.keep_record(run)
         fit(module, method)
         save_model(run, method, model, config.model, data)
         fell = method != "natural" and collapsed([row["held_out_robust"] for row in module.history])

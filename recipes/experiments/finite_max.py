@@ -20,7 +20,7 @@ from ..robust.accuracy import Attack, accuracy, pgd
 from ..runtime.building import as_dict
 from ..runtime.methods import Method, chosen_methods, rates
 from ..runtime.run import Run
-from ..training.examples import Examples
+from ..training.examples import recorded_examples
 from ..training.loop import ImageGame, fit, prepared, ramp, save_model
 from ..training.tracing import checkpoints
 
@@ -114,8 +114,7 @@ def _lead(outputs: Any, target_and_label: Tensor) -> Tensor:
 def run(run: Run) -> Results:
     config, methods = run.config, chosen_methods(run.config)
     number("epsilon", config.epsilon)
-    examples = Examples.of(run)
-    data, train, held_out = examples.data, examples.train, examples.held_out
+    data, train, held_out = recorded_examples(run)
     test, steps = data.test.sample(config.test_size), config.eval_steps
     attacks: dict[str, tuple[str, Callable[[float], Attack]]] = {
         "fgsm": ("FGSM", tm.FGSM),
@@ -134,7 +133,6 @@ def run(run: Run) -> Results:
             torch.manual_seed(seed)
             model = prepared(build_classifier(as_dict(config.model), data.shape, len(data.classes)), config)
             module = FiniteMax(run, method, model, len(data.classes), train, held_out, seed)
-            examples.keep_record(run)
             fit(module, f"{method.name}_seed_{seed}")
             for key in curves.panels:
                 curves.add(key, method.name, module.curve(key, objective), seed)

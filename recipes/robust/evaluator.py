@@ -69,7 +69,6 @@ class Evaluator:
             **dict(zip(("robust_accuracy_low", "robust_accuracy_high"), found.robust_interval)),
             "pgd_accuracy": under_pgd,
             "epsilon": self.epsilon,
-            "split": data.choice.test,
             "test_images": len(test.labels),
             "attacked_images": len(attacked.labels),
         }

@@ -37,6 +37,8 @@ class Run:
         self.is_main, self._settings = rank == 0, ExitStack()
         self._writers: dict[str, SummaryWriter] = {}
         self._claimed = False
+        #: Texts by file name, which are written when the folder is first used.
+        self.first_files: dict[str, str] = {}
         self.estimate = self.pace = TimeEstimate(self.say)
         if not self.is_main and _FOLDER_VARIABLE in os.environ:
             self._folder = Path(os.environ[_FOLDER_VARIABLE])
@@ -62,8 +64,8 @@ class Run:
             self._claimed = True
             if self.config.overwrite and not self.config.resume:
                 self._clear()
-            with atomic_write(self._folder / "config.yaml") as file:
-                file.write(OmegaConf.to_yaml(self.config).encode())
+            for name, text in (self.first_files | {"config.yaml": OmegaConf.to_yaml(self.config)}).items():
+                self.write(name, text)
             os.environ[_FOLDER_VARIABLE] = str(self._folder.resolve())
         return self._folder
 

@@ -1,6 +1,7 @@
 """The images that are evaluated are the right ones, under the right labels, and the report says which."""
 
 import json
+import re
 import shutil
 
 import numpy as np
@@ -49,12 +50,8 @@ def evaluated(folder, outputs, *keys):
         else ["data=folder", f"data.root='{folder}/d'"]
     )
     row = run(folder / "out", "experiment=evaluate", *QUICK, *model, *data, *keys)["model"]
-    return (
-        row["split"],
-        row["attacked_images"],
-        row["robust_accuracy"],
-        (folder / "out/evaluation_model.txt").read_text(),
-    )
+    report = (folder / "out/evaluation_model.txt").read_text()
+    return re.search("split (.*?):", report)[1], row["attacked_images"], row["robust_accuracy"], report
 
 
 TRAIN = {"train/a": 0, "train/b": 1}
@@ -119,7 +116,7 @@ def test_a_run_knows_its_images(tmp_path):
     data = ["data=folder", f"data.root='{tmp_path}/d'"]
     train = [*QUICK, *data, "method=natural", "baselines=[]", "model=small", "epochs=1"]
     own = run(tmp_path / "run", *train)["natural"]
-    assert (own["split"], own["test_images"]) == ("a fifth of all", 8)
+    assert "split a fifth of all: 8 of its 8" in (tmp_path / "run/evaluation_natural.txt").read_text()
 
     def again(*keys):
         row = run(tmp_path / "out", "experiment=evaluate", f"run='{tmp_path}/run'", *QUICK, "overwrite=true", *keys)
