@@ -135,9 +135,9 @@ def outcome(kind, options):
     return repr((seen, sorted({str(each.message) for each in told}))), False
 
 
-def check(kind, name, others):
+def check(kind, name, others, without=None):
     context = {other: OTHER[other] for other in others if other != name}
-    without, refused = outcome(kind, context)
+    without, refused = without or outcome(kind, context)
     assert refused or outcome(kind, context | {name: OTHER[name]})[0] != without, (
         f"{name} is ignored beside {[*context]}"
     )
@@ -145,9 +145,10 @@ def check(kind, name, others):
 
 @pytest.mark.parametrize("kind", PAIRS + PLAYERS, ids=lambda kind: kind.__name__)
 def test_each_alone(kind):
+    plain = outcome(kind, {})
     for name in accepted(kind):
         if (kind, name) != (tm.ProximalBestResponse, "mode"):  # a step of it takes minutes; test_convergence.py has one
-            check(kind, name, ())
+            check(kind, name, (), plain)
 
 
 @examples(40)
