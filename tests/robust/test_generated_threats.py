@@ -45,7 +45,7 @@ def test_each_example_of_a_linear_model_gets_its_exact_result(case, attacks):
 
 FAULTS = {
     "a fixed feature moves": ("threat.Radii.scale_for", lambda *_: None),
-    "unlikely classes are not tried": ("ensemble.worst_if_linear", lambda classify, around, *_: around.clean),
+    "unlikely classes are not tried": ("ensemble.worst_if_linear", lambda classify, around, *_, draws: around.clean),
 }
 
 

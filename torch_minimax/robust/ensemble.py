@@ -18,8 +18,10 @@ from .unit_cube import in_unit_cube, is_rescaled_cube
 ATTACKS = ("apgd", "apgd_dlr", "apgd_targeted", "fab", "fab_targeted", "square")
 STANDARD = ("apgd", "apgd_targeted", "fab_targeted", "square")
 _ITERATIONS = 100
-#: One run of an attack on some of the examples. It returns their points.
-Run = Callable[[Tensor], Tensor]
+#: One run of an attack, from some examples and their labels to their points.
+Run = Callable[[Neighbourhood, Tensor], Tensor]
+#: The wrong class that a run aims at, where 0 is the likeliest.
+Aim = int | None
 
 
 @dataclass(frozen=True)
@@ -36,8 +38,9 @@ class Ensemble:
         """For each example, an allowed point that fools ``classify``, or else its own. Or a random model's worst."""
         found, standing = around.clean.clone(), torch.arange(len(labels), device=labels.device)
         with seeded(int(torch.randint(2**31, (), device="cpu")), found.device):
-            for run in self._runs(name, classify, around, labels, random):
-                points = around.subset(standing).admitted(run(standing))
+            for run in self._runs(name, classify, around, random):
+                near = around.subset(standing)
+                points = near.admitted(run(near, labels[standing]))
                 if random:
                     worse = is_worse(classify, points, found, labels)
                     found[worse] = points[worse]
@@ -48,51 +51,31 @@ class Ensemble:
                     break
         return found
 
-    def _runs(
-        self, name: str, classify: Classifier, around: Neighbourhood, labels: Tensor, random: bool
-    ) -> Iterator[Run]:
+    def _runs(self, name: str, classify: Classifier, around: Neighbourhood, random: bool) -> Iterator[Run]:
         aims: Any = [None]
         if name.endswith("targeted"):
             aims = range(min(self.targets, classify(around.clean[:1]).shape[1] - 1))
         # Its APGD stops at a random model's first mistake, and under L2 it would waste the radius on bounds.
         own = name.startswith("apgd") and (random or not is_rescaled_cube(around))
-        one_run = self._own_apgd if own else self._pyautoattack
-        for aim in aims:  # 0 is the likeliest wrong class
-            yield partial(one_run, name, classify, around, labels, aim, random)
+        one_run: Any = partial(self._own_apgd, random=random) if own else self._pyautoattack
+        for aim in aims:
+            yield partial(one_run, name, classify, aim=aim)
         if name == "apgd_targeted":
-            yield lambda rows: worst_if_linear(classify, around.subset(rows), labels[rows], self.draws)
+            yield partial(worst_if_linear, classify, draws=self.draws)
 
     def _own_apgd(
-        self,
-        name: str,
-        classify: Classifier,
-        around: Neighbourhood,
-        labels: Tensor,
-        aim: Any,
-        random: bool,
-        rows: Tensor,
+        self, name: str, classify: Classifier, around: Neighbourhood, labels: Tensor, aim: Aim, random: bool
     ) -> Tensor:
-        around, labels = around.subset(rows), labels[rows]
         gain: Gain = partial(_dlr if name == "apgd_dlr" else _log_odds, labels)
         if aim is not None:
             gain = lead_of(rivals(classify(around.clean), labels)[:, aim], labels)
         return apgd(classify, around, labels, gain, _ITERATIONS, self.draws, random)
 
-    def _pyautoattack(
-        self,
-        name: str,
-        classify: Classifier,
-        around: Neighbourhood,
-        labels: Tensor,
-        aim: Any,
-        random: bool,
-        rows: Tensor,
-    ) -> Tensor:
+    def _pyautoattack(self, name: str, classify: Classifier, around: Neighbourhood, labels: Tensor, aim: Aim) -> Tensor:
         """An attack's own ``perturb`` would seed the generators of all devices, and not every one can be put back."""
         from pyautoattack import AutoAttack  # so that importing the library loads only torch
 
-        around, labels = around.subset(rows), labels[rows]
-        cube, everyone = in_unit_cube(around, name == "square"), torch.arange(len(rows), device=rows.device)
+        cube, everyone = in_unit_cube(around, name == "square"), torch.arange(len(labels), device=labels.device)
 
         def model(unit: Tensor, rows: Tensor = everyone) -> Tensor:
             points = cube.pixels(unit, rows)
@@ -115,7 +98,7 @@ class Ensemble:
         return cube.pixels(attack.attack_single_run(cube.centres, labels)[-1], everyone)
 
 
-def _fab(attack: Any, centres: Tensor, labels: Tensor, aim: int | None) -> Tensor:
+def _fab(attack: Any, centres: Tensor, labels: Tensor, aim: Aim) -> Tensor:
     def first_answers(unit: Tensor) -> Tensor:  # it would drop those that are wrong, and the rows would not line up
         del attack._get_predicted_label
         return labels
