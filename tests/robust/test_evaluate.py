@@ -314,3 +314,24 @@ def test_what_makes_a_figure_misleading_is_warned_of_and_reported():
         with pytest.warns(UserWarning, match=message):
             found = evaluate(**{"model": model, "data": data, "epsilon": 0.001, "attacks": tm.FGSM(0.001)} | changes)
         assert message in str(found)
+
+
+def test_stopping_early_does_not_flatter_a_random_model():
+    def noisy(points):
+        return torch.cat([0 * points, 10 * (points - 0.5)], dim=1) + 0.5 * torch.randn(len(points), 2)
+
+    labels, attack = torch.arange(200) % 2, tm.PGD(0.3, 30, early_stop=True)
+    inputs, expected = 0.3 + 0.4 * labels[:, None].float(), torch.special.ndtr(torch.tensor(-(2**0.5))).item()
+    assert evaluate(noisy, (inputs, labels), 0.3, draws=2, attacks=attack).robust_accuracy == pytest.approx(
+        expected, abs=0.01
+    )
+    torch.testing.assert_close(attack(noisy, inputs, labels), 0.6 - 0.2 * labels[:, None].float())
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_rare_choice_for_the_whole_batch_is_randomness_too(seed):
+    model, inputs, labels = linear(classes=2)
+    sometimes_wrong = lambda points: model(points) * (-1 if torch.rand(()) < 0.1 else 1)  # noqa: E731
+    with pytest.warns(UserWarning, match="is random"):
+        found = evaluate(sometimes_wrong, (inputs, labels), 0.0, seed=seed)
+    assert found.robust_accuracy == pytest.approx(0.9 * 0.9 + 0.1 * 0.1, abs=0.06)

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from ..errors import UnsupportedError, choice, count, number
 from ..tensors.ranks import gathers_in_forward
+from .margins import is_random
 from .normalisation import Normalisation, PerChannel
-from .predictions import OUTPUTS, Reading, read
+from .predictions import OUTPUTS, Reading, logits_of, read
 from .threat import Bounds, Mask, Neighbourhood, Radii, Radius, made_finite, norm_name, pixel_range, widened
 from .undisturbed import eval_mode
 
@@ -48,7 +49,7 @@ class PGD:
         bounds: the pixels' range as numbers or tensors, or None.
         mean, std: what the inputs were normalised with. ``epsilon``, ``step_size`` and ``bounds`` stay in pixels.
         early_stop: for evaluating a classifier. An example is finished as soon as any iterate fools the
-            model, which is faster and never weaker, but does not maximise the loss.
+            model, which is faster and never weaker, but does not maximise the loss. It is off for a random model.
         outputs: what the model returns, where outputs and labels leave that open: ``"logits"`` or
             ``"probabilities"`` over classes, or ``"binary_logits"`` or ``"binary_probabilities"``, a yes or no each.
 
@@ -107,7 +108,9 @@ class PGD:
             with eval_mode(model, clean) as modules:
                 if self.early_stop and any(map(gathers_in_forward, modules)):
                     raise UnsupportedError("early_stop lets ranks make different numbers of passes, which hangs FSDP")
-                search = self._until_fooled if self.early_stop else self._strongest
+                stops = self.early_stop and self.draws == 1  # a random model's one mistake finishes nothing
+                stops = stops and not is_random(lambda points: logits_of(model(points.clone())), clean, 0)
+                search = self._until_fooled if stops else self._strongest
                 goal = _Goal(self, model, clean, labels.detach().clone())
                 return self.normalisation.inputs(search(goal, around, first), clean)
 

@@ -97,6 +97,8 @@ def evaluate(
             with _ready(model, inputs) as inputs:
                 normalisation.require_in_range(inputs, allowed := bounds_of(inputs))
                 batch = Trial(model, inputs, labels.to(inputs.device).clone(), normalisation, outputs)
+                looks = 0 if any(part.count for part in parts) else 64 if draws == 1 else 1000
+                batch.probe(any(part.chances is not None for part in parts), looks)
                 pixels = normalisation.pixels(inputs)
                 around = Neighbourhood(pixels, radii.largest, norm, allowed, scale=radii.scale_for(pixels))
                 for note in (*sampling_doubts(data), *_doubts(batch, around, draws)):

@@ -13,8 +13,8 @@ from .threat import Neighbourhood, made_finite
 Classifier = Callable[[Tensor], Tensor]
 #: From logits to what an attack raises, for each example.
 Gain = Callable[[Tensor], Tensor]
-#: The passes over which a random model's accuracy at a point is taken.
-FRESH_DRAWS = 32
+#: The passes over which a random model's accuracy is taken, to report it and to choose between two points.
+_FRESH_DRAWS, _CHOOSING_DRAWS = 200, 32
 _MOST_CLASSES = 1000
 
 
@@ -63,8 +63,22 @@ def worst_if_linear(classify: Classifier, around: Neighbourhood, labels: Tensor,
     return found
 
 
-def chance_of_being_right(classify: Classifier, points: Tensor, labels: Tensor) -> Tensor:
-    return torch.stack([is_right(classify(points), labels) for _ in range(FRESH_DRAWS)]).float().mean(dim=0)
+def differ(first: Tensor, second: Tensor, share: float) -> bool:
+    """By more than a share of the largest entry."""
+    first, second = first.nan_to_num(0, 0, 0), second.nan_to_num(0, 0, 0)
+    return bool((first - second).abs().max() > share * first.abs().max())
+
+
+def is_random(classify: Classifier, points: Tensor, looks: int) -> bool:
+    """Two passes show noise. A rare choice that is made for the whole batch takes many more ``looks``, at a part."""
+    if differ(classify(points), classify(points), 1e-4):
+        return True
+    first = classify(points[:2]) if looks else points
+    return any(differ(first, classify(points[:2]), 1e-4) for _ in range(looks))
+
+
+def chance_of_being_right(classify: Classifier, points: Tensor, labels: Tensor, draws: int = _FRESH_DRAWS) -> Tensor:
+    return torch.stack([is_right(classify(points), labels) for _ in range(draws)]).float().mean(dim=0)
 
 
 def is_worse(classify: Classifier, points: Tensor, than: Tensor, labels: Tensor) -> Tensor:
@@ -72,6 +86,6 @@ def is_worse(classify: Classifier, points: Tensor, than: Tensor, labels: Tensor)
     seed, chances, margins = int(torch.randint(2**31, (), device="cpu")), [], []
     for each in (points, than):
         with seeded(seed, each.device):
-            chances.append(chance_of_being_right(classify, each, labels))
+            chances.append(chance_of_being_right(classify, each, labels, _CHOOSING_DRAWS))
             margins.append(of_class(logits := classify(each), labels) - of_others(logits, labels).amax(dim=1))
     return (chances[0] < chances[1]) | ((chances[0] == chances[1]) & (margins[0] < margins[1]))

@@ -62,6 +62,8 @@ class Normalisation:
             sizes = (pixels.abs() + fitted("mean", self.mean, pixels).abs()).clamp(min=1)
             slack = (2 * torch.finfo(inputs.dtype).eps * sizes).clamp(min=1e-5)
         if not ((allowed.project(pixels) - pixels).abs() <= slack).all():
+            if not inputs.isfinite().all():
+                raise ValueError("the inputs hold NaN or infinite values: fill in or drop what is missing")
             span = f"[{pixels.min():g}, {pixels.max():g}], outside bounds=({allowed.low}, {allowed.high})"
             raise ValueError(
                 f"inputs span {span}. If they are normalised, pass their mean= and std=, so that epsilon is in "

@@ -19,7 +19,7 @@ from ..tensors.transfer import constant_like
 from ..tensors.vector import wide_dtype
 
 Bounds = Sequence[float | Tensor] | None
-#: A number, one for each entry of the second dimension (columns or channels), or a tensor that broadcasts to a batch.
+#: A number, one for each entry of the second dimension (columns or channels), or a tensor that fits one example.
 Radius = float | Sequence[float] | Tensor
 Mask = Sequence[bool] | Tensor | None
 

@@ -11,8 +11,9 @@ from torch import Tensor, nn
 from ..constraints.box import Box
 from ..errors import UnsupportedError
 from .attacks import PGD, Model
+from .augmentation import seeded
 from .ensemble import Ensemble
-from .margins import chance_of_being_right, is_right, is_worse
+from .margins import chance_of_being_right, differ, is_random, is_right, is_worse
 from .normalisation import Normalisation
 from .predictions import Reading, logits_of, read
 from .report import BLACK_BOX
@@ -59,17 +60,24 @@ class Trial:
             warnings.warn("the model returns NaN on clean inputs, which count as misclassified", stacklevel=3)
         labels = (labels.argmax(dim=1) if labels.is_floating_point() else labels)[:, 0]
         self.known = labels >= 0
-        everything = scale.pixels(inputs)
-        self.pixels, self.labels = everything[self.known], labels[self.known]
+        self.pixels, self.labels = scale.pixels(inputs[self.known]), labels[self.known]
         self.withstood = is_right(logits[self.known, :, 0], self.labels).long()
         #: For each example, the pixels that fooled the model, or else its own.
         self.worst = self.pixels.clone()
-        again, half = self.classify(everything), (len(inputs) + 1) // 2
-        self.random = _differ(again, self.classify(everything), 1e-4)
-        #: An answer depends on the other examples.
-        self.mixes = not self.random and _differ(again[:half], self.classify(everything[:half]), 1e-2)
+        #: Whether the model's answers vary between passes, and whether they depend on the other examples.
+        self.random = self.mixes = False
         #: For a random model, each example's expected accuracy: as it is, then after each attack.
-        self.chances = [self._chance(self.pixels, self.labels)] if self.random and len(self.labels) else []
+        self.chances: list[Tensor] = []
+
+    def probe(self, known_random: bool, looks: int) -> None:
+        if not len(self.labels):
+            return
+        self.random, half = known_random or is_random(self.classify, self.pixels, looks), (len(self.labels) + 1) // 2
+        if self.random:
+            self._seed = int(torch.randint(2**31, (), device="cpu"))
+            self.chances = [self._chance(self.pixels, self.labels)]
+        else:
+            self.mixes = differ(self.classify(self.pixels)[:half], self.classify(self.pixels[:half]), 1e-2)
 
     def face(
         self, position: int, attack: str | Attack, ensemble: Ensemble, around: Neighbourhood, radii: Radii
@@ -80,7 +88,7 @@ class Trial:
         if len(rows) and around.epsilon:
             near, labels = around.subset(rows), self.labels[rows]
             if callable(attack):
-                points = self._run_own(attack, near, radii, labels)
+                points = self._run_own(attack, near, radii, labels, ensemble.draws)
             elif attack == BLACK_BOX or self.differentiable:
                 points = ensemble.attack(attack, self.classify, near, labels, self.random)
             else:
@@ -102,13 +110,16 @@ class Trial:
             self.withstood = (torch.stack(self.chances) > 0.5).long().cumprod(dim=0).sum(dim=0)
 
     def _chance(self, points: Tensor, labels: Tensor) -> Tensor:
-        return chance_of_being_right(self.classify, points, labels)
+        with seeded(self._seed, points.device):  # so that luck does not set the stages apart
+            return chance_of_being_right(self.classify, points, labels)
 
-    def _run_own(self, attack: Attack, near: Neighbourhood, radii: Radii, labels: Tensor) -> Tensor:
+    def _run_own(self, attack: Attack, near: Neighbourhood, radii: Radii, labels: Tensor, draws: int) -> Tensor:
         bounds = [bound for bound in (near.pixels.low, near.pixels.high) if isinstance(bound, Tensor)]
         if isinstance(attack, PGD):  # the whole of this threat, whatever bounds it was made with
             attack = copy.copy(attack)
             attack.radii, attack.pixels = radii, Box(near.low.minimum(near.clean), near.high.maximum(near.clean))
+            if self.random:
+                attack.early_stop, attack.draws = False, max(attack.draws, draws)
         elif bounds and all(bound.ndim < near.clean.ndim or len(bound) == 1 for bound in bounds):
             self.classify.clamped_to = near.pixels
         grads = {weight: weight.grad for weight in self.classify.parameters()}  # it may call backward
@@ -136,9 +147,3 @@ class Trial:
 def _own_copy(batch: Tensor) -> Tensor:
     """A model may normalise in place, and one that ends in ``squeeze()`` would lose a batch of one."""
     return torch.cat([batch, batch]) if len(batch) == 1 else batch.clone()
-
-
-def _differ(first: Tensor, second: Tensor, share: float) -> bool:
-    """By more than a share of the largest logit."""
-    first, second = first.nan_to_num(0, 0, 0), second.nan_to_num(0, 0, 0)
-    return bool((first - second).abs().max() > share * first.abs().max())
