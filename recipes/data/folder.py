@@ -51,13 +51,12 @@ def load(
     listed = {role: _list(folder, classes, may_lack=role == "test") for role, folder in roles.items()}
     paths = [path for files, _ in listed.values() for path in files]
 
-    def opened(path: Path) -> Image.Image:
-        return _open(path, background) if prepare is None or size is not None else prepare(_open(path, background))
-
+    prepare = prepare if size is None else None
+    first = (prepare or _as_it_is)(_open(paths[0], background))
     if channels is None:
-        channels = 1 if prepare is None and all(map(_is_grey, paths)) else 3
+        channels = 1 if first.mode == "L" and (prepare or all(map(_is_grey, paths))) else 3
     mode = "L" if choice("data.channels", channels, (1, 3)) == 1 else "RGB"
-    sides = opened(paths[0]).size[::-1] if size is None else (size, size) if isinstance(size, int) else size
+    sides = first.size[::-1] if size is None else (size, size) if isinstance(size, int) else size
     height, width = (count("data.size", side) for side in sides)
     streamed = compact and len(paths) * channels * height * width > 1e9 * number("data.memory_gb", memory_gb)
     arrays: Arrays = {}
@@ -65,21 +64,29 @@ def load(
         shape, digests = (len(files), channels, height, width), []
         pixels: Any = ByteFile(shape) if streamed else np.empty(shape, np.uint8)
         for position, path in enumerate(tqdm(files, f"reading {role}", delay=3, leave=False, disable=None)):
-            image = opened(path)
+            image = (prepare or _as_it_is)(original := _open(path, background))
             if size is None and image.size != (width, height):
                 raise ValueError(f"{path} is {image.size} but {paths[0]} is {(width, height)}; set data.size to resize")
-            pixels[position] = np.atleast_3d(np.asarray(image.convert(mode).resize((width, height)))).transpose(2, 0, 1)
-            digests.append(digest(path.read_bytes()))
+            pixels[position] = _planes(image.convert(mode).resize((width, height)))
+            digests.append(digest(_planes(original).tobytes()))
         if compact:
             pixels = StoredImages(pixels if streamed else torch.from_numpy(pixels), files=digests)
         arrays[role] = pixels, np.array(labels)
     return from_arrays(str(base), arrays, classes, (0, 255), compact, chosen)
 
 
+def _as_it_is(image: Image.Image) -> Image.Image:
+    return image
+
+
+def _planes(image: Image.Image) -> np.ndarray:
+    return np.atleast_3d(np.asarray(image)).transpose(2, 0, 1)
+
+
 def _splits(base: Path) -> tuple[dict[str, Path], list[str]]:
     """The folders that hold class folders, by name, and the names of splits that hold none."""
     inner = {name: _subfolders(base / name) for name in _subfolders(base)}
-    if (first := named(inner, *TRAINING)) is None:
+    if (first := named(inner, *TRAINING)) is None or not inner[first]:  # which may be a class of that name
         if not inner or not all(named([name], *TEST, *VALIDATION, *DEVELOPMENT) for name in inner):
             return {WHOLE: base}, []
         first = max(inner, key=lambda name: len(inner[name]))
@@ -107,6 +114,8 @@ def _list(folder: Path, classes: list[str], may_lack: bool) -> tuple[list[Path],
     """The images and their labels. A test set ``may_lack`` a class."""
     items, labels, known = [], [], Image.registered_extensions()
     left_out = [path for path in _visible(folder) if path.suffix.lower() in known and path.is_file()]
+    hidden = [path for path in folder.glob("__*") if path.is_dir() and path.name not in ("__MACOSX", "__pycache__")]
+    left_out += [file for path in hidden for file in _files(path)]
     groups = {path: _files(path) for path in _visible(folder) if path.is_dir()}
     for group, files in groups.items():
         if group.name not in classes:

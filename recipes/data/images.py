@@ -49,10 +49,10 @@ class Split(NamedTuple):
         return self.sample(size)
 
     def digests(self) -> list[str]:
-        """A short hash of each image: of its file if it has one, since decoders and sizes differ."""
+        """A short hash of each image's pixels, the same for bytes as for floats and at any ``data.size``."""
         if isinstance(self.images, StoredImages):
             return self.images.digests()
-        return [digest(image.tobytes()) for image in self.images.cpu().numpy()]
+        return [_digest_of_floats(image) for image in self.images.cpu().numpy()]
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> Split:
         return Split(*(part.to(device, non_blocking=non_blocking) for part in self))
@@ -61,6 +61,11 @@ class Split(NamedTuple):
         """``size`` examples and the rest, in a shuffled order that is the same for every seed."""
         order = torch.randperm(len(self.labels), generator=torch.Generator().manual_seed(0))
         return self.take(order[:size]), self.take(order[size:])
+
+
+def _digest_of_floats(image: np.ndarray) -> str:
+    levels = np.rint(255 * image)
+    return digest((levels.astype(np.uint8) if np.abs(255 * image - levels).max() < 1e-3 else image).tobytes())
 
 
 @dataclass
@@ -116,7 +121,7 @@ def from_arrays(
     }
     first = splits.get("train") or splits["test"]
     if classes is None:
-        classes = int(first.labels.max()) + 1
+        classes = max(1, int(first.labels.max()) + 1)
         if classes > (len(first.labels) if "train" in splits else _MOST_OUTPUTS):
             raise ValueError(f"{source}: label {classes - 1} is out of range; number the classes from 0")
     names = [str(label) for label in range(classes)] if isinstance(classes, int) else list(classes)

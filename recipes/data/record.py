@@ -69,8 +69,8 @@ class DataRecord:
         examples = [(image, self.classes[label]) for image, label in zip(wanted["images"], wanted["labels"])]
         if not (rows := [places[example] for example in examples if example in places]):
             raise ValueError(
-                f"the data has changed since the run: none of its {part} images is there. To evaluate other images, "
-                "give data= or split="
+                f"the data has changed since the run: none of its {part} images is there. Its training images "
+                "would not be recognised either. For images that it has never seen, give data= or split="
             )
         note = (
             f"the data has changed since the run. These are the {len(rows)} of its {len(examples)} {part} images that "

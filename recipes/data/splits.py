@@ -42,5 +42,4 @@ def choose(
         return Choice(train, test, unused if test is None else [])
     if test is None and (others or train is None):
         raise ValueError(f"{source} has no test split: choose one with split=. It has {', '.join(found) or 'none'}")
-    seen = [f"{source} has only training images. If the model was trained on them, the figures are too high"]
-    return Choice(None, test or train, seen if test is None and train != WHOLE else [])
+    return Choice(None, test or train, [])

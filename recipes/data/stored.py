@@ -47,7 +47,7 @@ class StoredImages:
     """Stands in for a float tensor, N x C x H x W. Indexing picks images and copies nothing; :meth:`to` reads them."""
 
     def __init__(self, store: Tensor | ByteFile, rows: Tensor | None = None, files: list[str] | None = None) -> None:
-        #: The digest of the file behind each of the store's images, if they came from files.
+        #: The digest of each of the store's images as it was in its file, before any resizing.
         self.files = files
         self.store, self.rows = store, torch.arange(store.shape[0]) if rows is None else rows
         self.shape = torch.Size((len(self.rows), *store.shape[1:]))

@@ -56,11 +56,11 @@ class Preprocessing:
     transform: Transform
     #: The names that each output goes by. The first is shown.
     names: list[list[str]]
+    mode: str = "RGB"
 
     def __post_init__(self) -> None:
-        black, grey, white = (self.transform(Image.new("RGB", (64, 64), (level,) * 3)) for level in (0, 51, 255))
-        self.shape = tuple(black.shape)
-        black, grey, white = (each[:, each.shape[1] // 2, each.shape[2] // 2] for each in (black, grey, white))
+        black, grey, white = (self._centre((level,) * 3) for level in (0, 51, 255))
+        self.shape = tuple(self.transform(Image.new(self.mode, (64, 64))).shape)
         if not (
             (white > black).all()
             and torch.allclose(grey, black.lerp(white, 0.2), atol=1e-3 * float((white - black).max()))
@@ -68,10 +68,17 @@ class Preprocessing:
             raise ValueError("this model's preprocessing is no fixed mean and std: wrap it in a module of your own")
         self.std = 1 / (white - black)
         self.mean = -black * self.std
+        #: For each of the model's channels, the image's. Some take blue first.
+        self.channels = (self._centre((0, 100, 200)) * self.std + self.mean).argsort().argsort().tolist()
+
+    def _centre(self, colour: tuple[int, ...]) -> Tensor:
+        inputs = self.transform(Image.new("RGB", (64, 64), colour).convert(self.mode))
+        return inputs[:, inputs.shape[1] // 2, inputs.shape[2] // 2]
 
     def prepare(self, image: Image.Image) -> Image.Image:
         """Resized and cropped."""
-        pixels = self.transform(image.convert("RGB")).movedim(0, -1) * self.std + self.mean
+        pixels = self.transform(image.convert(self.mode)).movedim(0, -1) * self.std + self.mean
+        pixels = pixels[..., np.argsort(self.channels).tolist()].squeeze(-1)
         return Image.fromarray(np.ascontiguousarray((255 * pixels).round().clamp(0, 255).byte().numpy()))
 
 
@@ -92,12 +99,10 @@ def preprocessing_of(model: Any, spec: dict[str, Any]) -> Preprocessing | None:
 
 def _of_timm(model: Any) -> Preprocessing:
     data = import_module("timm.data")
-    transform = data.create_transform(**data.resolve_model_data_config(model))
-    if names := model.pretrained_cfg.get("label_names"):
-        return Preprocessing(transform, _known_as(names))
-    if (subset := data.infer_imagenet_subset(model)) is None:
-        return Preprocessing(transform, [])
-    return Preprocessing(transform, _known_as(data.ImageNetInfo(subset).label_descriptions(), subset))
+    settings, names = data.resolve_model_data_config(model), _known_as(model.pretrained_cfg.get("label_names") or [])
+    if not names and (subset := data.infer_imagenet_subset(model)) is not None:
+        names = _known_as(data.ImageNetInfo(subset).label_descriptions(), subset)
+    return Preprocessing(data.create_transform(**settings), names, "L" if settings["input_size"][0] == 1 else "RGB")
 
 
 def _known_as(descriptions: list[str], subset: str = "imagenet-1k") -> list[list[str]]:

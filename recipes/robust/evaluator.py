@@ -36,7 +36,7 @@ class Evaluator:
         self.attack = build(config.eval.attack, epsilon=self.epsilon, norm=self.norm)
         first: dict[str, Any] = {"epsilon": self.epsilon, "norm": self.norm, "attacks": [self.attack]}
         first |= getattr(self.attack, "options", {})  # AutoAttack's are run and reported one by one
-        rest = as_dict(config.eval.get("ensemble") or {"attacks": []})
+        rest: dict[str, Any] = {"attacks": []} | as_dict(config.eval.get("ensemble") or {})
         self.options: dict[str, Any] = rest | first | {"attacks": [*first["attacks"], *rest["attacks"]]}
         if (first["epsilon"], first["norm"]) != (self.epsilon, self.norm):
             raise ValueError("eval.attack takes the run's epsilon and norm; for others, use experiment=evaluate")
@@ -55,7 +55,8 @@ class Evaluator:
         heading = (
             f"{run.config.data.name}, split {data.choice.test}: {found.count} of its {len(data.test.labels)} images"
         )
-        notes = "".join(f"Note: {note}\n" for note in data.choice.notes)
+        draws = ["the key for draws is ++eval.ensemble.draws"] if found.chances is not None else []
+        notes = "".join(f"Note: {note}\n" for note in (*draws, *data.choice.notes))
         report = f"{heading}\n{found.table(data.classes)}\n{notes}{caveat(model, self.norm)}"
         run.write(f"evaluation_{name}.txt", report)
         run.say(report)

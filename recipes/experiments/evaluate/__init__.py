@@ -13,6 +13,7 @@ from torch_minimax.robust import norm_name
 from ...data import load_images
 from ...data.images import ImageData
 from ...data.record import HELD_OUT, DataRecord
+from ...data.splits import TRAINING, WHOLE, named
 from ...models.classifiers import answers_to_blanks
 from ...models.saving import load_model
 from ...reporting.results import Results
@@ -25,9 +26,10 @@ from .classes import in_order_of_outputs
 from .networks import Network
 
 _UNRECORDED = (
-    "this run does not store which images it held out. If any was added, removed or renamed since, some of these "
-    "are training images and the figures are too high"
+    "this run does not store which images it held out, so the data is divided again. If any was added, removed or "
+    "renamed since, some of these are training images and the figures are too high. For other data, pass split=all"
 )
+_TRAINING_IMAGES = "these may be training images. If the model was trained on them, the figures are too high"
 
 
 def run(run: Run) -> Results:
@@ -75,6 +77,8 @@ def _fill_in(config: Any) -> None:
         trained = OmegaConf.load(folder / "config.yaml")
     if "_target_" not in config.data:  # only where the run's data is now, if that
         moved = {key: value for key, value in config.data.items() if value is not None}
+        if "root" in moved and Path(path := str(trained.get("data", {}).get("path"))).expanduser().is_absolute():
+            moved.setdefault("path", Path(path).name)
         with open_dict(config):
             config.data = as_dict(trained.get("data", {})) | moved
     if "_target_" not in config.data:
@@ -89,6 +93,8 @@ def _fill_in(config: Any) -> None:
 def _from_elsewhere(config: Any) -> tuple[dict[str, nn.Module], ImageData, list[list[str]]]:
     own = (network := Network(config)).preprocessing
     data = load_images(config.data, True, _split(config), training=False, prepare=own and own.prepare)
+    if named([str(data.choice.test)], *TRAINING):
+        data.choice.notes.append(_TRAINING_IMAGES)
     return {"model": network.fitted(data)}, data, own.names if own else []
 
 
@@ -119,7 +125,9 @@ def _from_run(config: Any, on_its_data: bool) -> tuple[dict[str, nn.Module], Ima
 def _of_an_unrecorded_run(config: Any) -> ImageData:
     """The images are divided as they were for its training."""
     if (split := _split(config)) is not None:
-        return load_images(config.data, True, split, training=False)
+        data = load_images(config.data, True, split, training=False)
+        data.choice.notes.extend([_TRAINING_IMAGES] if named([str(data.choice.test)], *TRAINING, WHOLE) else [])
+        return data
     data = load_images(config.data, compact=True)
     if data.choice.test is None:
         data.choice = data.choice._replace(test=f"a fifth of {data.choice.train}", notes=[_UNRECORDED])

@@ -26,18 +26,19 @@ def in_order_of_outputs(
 ) -> None:
     """Relabel ``data.test`` for a model with ``size`` outputs, which goes by ``names`` if it knows any."""
     present = {label: data.classes[label] for label in data.test.labels.unique().tolist()}
-    given = _read(given)
+    given, numbered = _read(given), all(name.isdecimal() for name in data.classes)
+    if isinstance(given, dict) and _names_each_output(given, size) and not (names and numbered):
+        given = [given[str(output)] for output in range(size)]
     if isinstance(given, list):
         if len(given) != size:
             raise ValueError(f"classes names {len(given)} outputs, but the model has {size}")
-        names = [[str(name)] for name in given]
+        names = [[*map(str, reversed(name))] if isinstance(name, list) else [str(name)] for name in given]
     index = _Index(names)
     if isinstance(given, dict):
         outputs = {label: _mapped(name, given, index, size) for label, name in present.items()}
-    elif given is not None or all(map(index.knows, present.values())):
+    elif (given is not None and not numbered) or all(map(index.knows, present.values())):
         outputs = {label: index.output(name) for label, name in present.items()}
     else:
-        numbered = all(name.isdecimal() for name in data.classes)
         if names and not numbered and (size != len(data.classes) or any(map(index.knows, present.values()))):
             index.output(next(name for name in present.values() if not index.knows(name)))
         outputs = _by_position(data, present, size, numbered, accuracy)
@@ -83,14 +84,22 @@ def _read(given: Any) -> Any:
         if not (path := Path(str(given)).expanduser()).is_file():
             raise FileNotFoundError(f"classes={given} is not a file. Give {_REMEDY}")
         text = path.read_text(encoding="utf-8-sig").strip()
-        given = json.loads(text) if text.startswith(("[", "{")) else [line.strip() for line in text.splitlines()]
+        try:
+            given = json.loads(text) if text.startswith(("[", "{")) else [line.strip() for line in text.splitlines()]
+        except ValueError as error:
+            raise ValueError(f"classes={path} is not valid JSON: {error}") from error
     return {str(name): output for name, output in given.items()} if isinstance(given, Mapping) else given
+
+
+def _names_each_output(given: dict[str, Any], size: int) -> bool:
+    """As Hugging Face's id2label and ImageNet's class index do."""
+    return given.keys() == set(map(str, range(size))) and not any(str(each).isdecimal() for each in given.values())
 
 
 def _mapped(name: str, given: dict[str, Any], index: _Index, size: int) -> int:
     if name not in given:
         raise ValueError(f"classes gives no output for the class {name}")
-    if isinstance(output := given[name], str):
+    if isinstance(output := int(given[name]) if str(given[name]).isdecimal() else given[name], str):
         return index.output(output)
     if not (isinstance(output, int) and 0 <= output < size):
         raise ValueError(f"classes maps {name} to {output}, but the model's outputs are 0 to {size - 1}")

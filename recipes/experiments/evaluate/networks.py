@@ -19,6 +19,8 @@ from ...runtime.building import as_dict, build, parameters_of
 
 _STATISTIC = re.compile(r"(^|[._])(mean|std|mu|sigma)$")
 
+_OF_A_LAYER = re.compile(r"(weight|bias|(mean|std)[^.]*)$", re.IGNORECASE)
+
 
 class Network:
     """One that brings its own weights is built at once, since it may say how the images are to be read."""
@@ -40,6 +42,8 @@ class Network:
         if own is not None and own.shape != data.shape:
             steps.append(_Resize(own.shape))
             data.choice.notes.append(f"the attack is on images of {data.shape}, which the model resizes to {own.shape}")
+        if own is not None and own.channels != sorted(own.channels):
+            steps.append(_Reorder(own.channels))
         if config.mean is not None:
             channels = (data if own is None else own).shape[0]
             steps.append(_Normalisation(*(_per_channel(key, config[key], channels) for key in ("mean", "std"))))
@@ -65,6 +69,15 @@ class Network:
         if statistics and config.mean is None:
             shown = ", ".join(f"{k}={[round(v, 4) for v in each.flatten().tolist()]}" for k, each in statistics.items())
             raise ValueError(f"{config.weights} also holds {shown}. Give these as mean= and std=, or mean=0 std=1")
+        if unused := [
+            name for name, each in others.items() if each.ndim and _OF_A_LAYER.search(name) and name not in statistics
+        ]:
+            data.choice.notes.append(
+                f"{len(unused)} tensors of {config.weights} are not used: {', '.join(unused[:6])}. "
+                "If they are part of the classifier, these figures are another model's"
+            )
+        if config.mean is None and hasattr(model, "pretrained_cfg"):
+            data.choice.notes.append("with weights=, timm's normalisation is not applied: give mean= and std=")
         return model
 
     def _trained(self, make: Any) -> nn.Module:
@@ -91,7 +104,16 @@ class _Resize(nn.Module):
 
     def forward(self, images: Tensor) -> Tensor:
         resized = nn.functional.interpolate(images, self.shape[1:], mode="bilinear", antialias=True)
-        return resized.expand(-1, self.shape[0], -1, -1)
+        return resized.mean(dim=1, keepdim=True) if self.shape[0] == 1 else resized.expand(-1, self.shape[0], -1, -1)
+
+
+class _Reorder(nn.Module):
+    def __init__(self, channels: list[int]) -> None:
+        super().__init__()
+        self.channels = channels
+
+    def forward(self, images: Tensor) -> Tensor:
+        return images[:, self.channels]
 
 
 class _Normalisation(nn.Module):

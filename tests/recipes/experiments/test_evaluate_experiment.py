@@ -129,3 +129,9 @@ def test_a_test_set_alone_is_evaluated_whole_and_a_runs_data_may_move(own, tmp_p
     (tmp_path / "images").rename(tmp_path / "moved")
     moved = [f"run='{tmp_path}/run'", f"data.root='{tmp_path}/moved'", "norm=Linf"]
     assert run(tmp_path / "again", *EVALUATE, *moved)["single_loop"]["attacked_images"] == 4
+
+
+def test_layers_that_the_model_lacks_are_listed(own, tmp_path, capsys):
+    torch.save({"net": {"backbone": WEIGHTS, "head.weight": torch.ones(2, 2)}}, tmp_path / "w.pt")
+    run(tmp_path / "evaluated", *own, "eval=pgd")
+    assert "not used: net.head.weight" in capsys.readouterr().out

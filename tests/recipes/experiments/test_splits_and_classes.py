@@ -60,7 +60,11 @@ LAYOUTS = {
     "chosen": (TRAIN | {"test/a": 1, "Valid/b": 1}, 2, ["split=val"], ("Valid", 2, 1), ""),
     "unlabelled test": (TRAIN | {"val/a": 0, "test/images": 1}, 2, [], ("val", 2, 1), "test is left out"),
     "loose test": ({"val/a": 0, "val/b": 1, "test": 1}, 2, [], ("val", 4, 1), "test is left out"),
-    "only train": (TRAIN, 2, [], ("train", 4, 1), "only training images"),
+    "only train": (TRAIN, 2, [], ("train", 4, 1), "may be training images"),
+    "train by choice": (TRAIN | {"test/a": 1}, 2, ["split=train"], ("train", 4, 1), "may be training images"),
+    "a class called train": ({"bus": 0, "train": 1}, 2, [], ("all", 4, 1), ""),
+    "id2label": ({"a": 1, "b": 0}, 2, ["classes={0:b,1:a}"], ("all", 4, 1), ""),
+    "names for numbers": ({"0": 0, "1": 1}, 2, ["classes=[cat,dog]"], ("all", 4, 1), "dog"),
     "empty class": ({"a": 0, "b": None, "c": 2}, 3, [], ("all", 4, 1), ""),
     "missing class": ({"a": 0, "c": 2}, 3, [], ("all", 4, 0.5), "3 outputs, and the data's 2 classes"),
     "named outputs": ({"a": 0, "c": 2}, 3, ["classes=[a,b,c]"], ("all", 4, 1), ""),
@@ -78,7 +82,7 @@ LAYOUTS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*(left out|only training)")
+@pytest.mark.filterwarnings("ignore:.*left out")
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_folders(name, tmp_path):
     folders, outputs, keys, expected, said = LAYOUTS[name]
@@ -133,6 +137,9 @@ def test_a_run_knows_its_images(tmp_path):
     with pytest.raises(ValueError, match="training images have changed"):
         run(tmp_path / "run", *train, "resume=true")
     shutil.rmtree(tmp_path / "d/a")
+    paths = sorted(tmp_path.glob("d/*/*"))
+    np.savez(tmp_path / "d.npz", x=[np.asarray(Image.open(path)) / 255 for path in paths], y=np.arange(40) // 20)
+    assert "29 of these 40" in again("data=npz", f"data.path='{tmp_path}/d.npz'", "split=all")[1]
     assert "29 of these 40 images are among the training images" in again("split=all")[1]
     assert json.loads((tmp_path / "run/data.json").read_text())["classes"] == ["b", "c"]
     (tmp_path / "run/data.json").unlink()

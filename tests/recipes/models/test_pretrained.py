@@ -15,25 +15,33 @@ from torch_minimax.recipes.robust.evaluator import Evaluator
 NAMES = ["red fox", "tabby, tabby cat", "crane"]
 
 
-def of_timm(folder, monkeypatch):
+def of_timm(folder, monkeypatch, mode="RGB"):
     import timm
 
     config = {"input_size": [3, 32, 32], "mean": [0.2, 0.4, 0.6], "std": [0.3, 0.2, 0.1], "crop_pct": 0.8}
-    model = timm.create_model("test_resnet", num_classes=3).eval()
+    config |= {"input_size": [1, 32, 32], "mean": [0.2], "std": [0.3]} if mode == "L" else {}
+    model = timm.create_model("test_resnet", num_classes=3, in_chans=len(mode)).eval()
     folder.mkdir()
     save_file(model.state_dict(), folder / "model.safetensors")
     described = {"architecture": "test_resnet", "num_classes": 3, "label_names": NAMES}
+    described["model_args"] = {"in_chans": len(mode)}
     (folder / "config.json").write_text(json.dumps(described | {"pretrained_cfg": config}))
     transform = timm.data.create_transform(**config, interpolation="bicubic")
-    return f"'{folder}'", lambda image: model(transform(image)[None])
+    return f"'{folder}'", lambda image: model(transform(image.convert(mode))[None])
+
+
+def grey_of_timm(folder, monkeypatch):
+    return of_timm(folder, monkeypatch, "L")
 
 
 def of_hugging_face(folder, monkeypatch):
-    from transformers import ConvNextImageProcessor, ResNetConfig, ResNetForImageClassification
+    from transformers import MobileViTImageProcessor, ResNetConfig, ResNetForImageClassification
 
     config = ResNetConfig(embedding_size=4, hidden_sizes=[8], depths=[1], id2label=dict(enumerate(NAMES)))
     (model := ResNetForImageClassification(config).eval()).save_pretrained(folder)
-    (processor := ConvNextImageProcessor(size={"shortest_edge": 24}, image_std=[0.3, 0.2, 0.1])).save_pretrained(folder)
+    (
+        processor := MobileViTImageProcessor(size={"shortest_edge": 30}, crop_size={"height": 24, "width": 24})
+    ).save_pretrained(folder)
     return f"'{folder}'", lambda image: model(**processor(image, return_tensors="pt")).logits
 
 
@@ -51,7 +59,7 @@ def photos(tmp_path, monkeypatch):
     images, seen = [], []
     for name, size in (("Red_Fox", (50, 70)), ("tabby", (90, 41))):
         (tmp_path / "photos" / name).mkdir(parents=True)
-        images.append(Image.fromarray(np.random.default_rng(0).integers(0, 256, (*size, 3), np.uint8)))
+        images.append(Image.fromarray(np.random.default_rng(0).integers(0, [256, 256, 128], (*size, 3), np.uint8)))
         images[-1].save(tmp_path / "photos" / name / "0.png")
     monkeypatch.setattr(Evaluator, "evaluate", lambda _, name, *given: seen.extend(given) or {"clean_accuracy": 1})
     monkeypatch.setattr(Evaluator, "draw", lambda *args: None)
@@ -59,7 +67,8 @@ def photos(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("library", "labels"), [(of_timm, [0, 1]), (of_hugging_face, [0, 1]), (of_torchvision, [277, 281])]
+    ("library", "labels"),
+    [(of_timm, [0, 1]), (grey_of_timm, [0, 1]), (of_hugging_face, [0, 1]), (of_torchvision, [277, 281])],
 )
 def test_pixels_normalisation_and_classes_are_the_models_own(library, labels, photos, tmp_path, monkeypatch):
     (arguments, images, seen), (name, own) = photos, library(tmp_path / "model", monkeypatch)
@@ -67,6 +76,7 @@ def test_pixels_normalisation_and_classes_are_the_models_own(library, labels, ph
     model, data = seen
     pixels = data.test.images.to("cpu")
     assert data.test.labels.tolist() == labels and pixels.min() >= 0 and 0.5 < pixels.max() <= 1
+    assert data.shape[0] == 1 or pixels[:, 0].mean() > pixels[:, 2].mean() + 0.1  # still red first
     torch.testing.assert_close(logits(model, pixels), torch.cat([own(image) for image in images]), rtol=1e-4, atol=1e-5)
 
 
