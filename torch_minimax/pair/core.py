@@ -82,6 +82,7 @@ class TwoPlayers(Wrappable):
     def __init__(
         self, primal: Params, dual: Params, lr: float, dual_lr: float | None = None, **options: Unpack[Options]
     ) -> None:
+        self._class_name = type(self).__name__
         if unknown := sorted(options.keys() - Options.__annotations__.keys()):
             raise TypeError(f"{self.name} got an unexpected keyword argument {unknown[0]!r}")
         self.support = Support(self.name, self.refuses)

@@ -10,7 +10,7 @@ class Wrapper(Pair):
     def __init__(self, inner: Pair) -> None:
         if not isinstance(inner, Pair):
             raise TypeError(f"inner must be a pair such as tm.GDA(...), got {inner!r}")
-        self.inner, self.support = inner, inner.support
+        self._class_name, self.inner, self.support = type(self).__name__, inner, inner.support
         self.dense, self.simultaneous, self.extrapolates = inner.dense, inner.simultaneous, inner.extrapolates
         self.check_finite, self.distributed = inner.check_finite, inner.distributed
         self.clip_gradients(inner.max_grad_norm, inner.max_grad_value)

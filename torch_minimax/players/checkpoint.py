@@ -45,13 +45,8 @@ def _storable(value: Any) -> bool:
 class Checkpointed(Optimizer):
     """Saving, loading and pickling for an optimizer made of one or two players."""
 
+    #: Recorded when it is built, because Lightning later presents an optimizer through a subclass of its own making.
     _class_name: str
-
-    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
-        # Recorded now, because Lightning later presents an optimizer through a subclass of its own making.
-        optimizer = super().__new__(cls)
-        optimizer._class_name = cls.__name__
-        return optimizer
 
     def _players(self) -> Sequence[Any]:
         raise NotImplementedError
@@ -59,7 +54,7 @@ class Checkpointed(Optimizer):
     @property
     def name(self) -> str:
         """Names the method in checkpoints and messages."""
-        return self._class_name
+        return getattr(self, "_class_name", type(self).__name__)
 
     @property  # type: ignore[override]
     def state(self) -> StateView:

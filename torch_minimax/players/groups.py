@@ -44,7 +44,7 @@ class Grouped(Checkpointed):
 
     def __init__(self, params: Params, lr: float, maximize: bool, constraint: Any, base: Factory | None) -> None:
         self.role, self.sign = ("dual", 1.0) if maximize else ("primal", -1.0)
-        self._prefix = "dual_" if maximize else ""
+        self._class_name, self._prefix = type(self).__name__, "dual_" if maximize else ""
         #: Each parameter's state, less that of a base optimizer. `state` shows both.
         self.own_state: dict[Tensor, dict[str, Any]] = defaultdict(dict)
         self.roster, self.layers = Roster(), Layers()
