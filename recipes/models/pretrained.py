@@ -19,6 +19,9 @@ Transform = Callable[[Image.Image], Tensor]
 
 def timm_model(name: str) -> nn.Module:
     timm = _imported("timm")
+    # timm would read this with torch.load, which older torch cannot.
+    if name.startswith("local-dir:") and (file := Path(name.partition(":")[2], "model.safetensors")).is_file():
+        return timm.create_model(name, checkpoint_path=str(file))
     return timm.create_model(name if ":" in name or timm.is_model(name) else f"hf-hub:timm/{name}", pretrained=True)
 
 
