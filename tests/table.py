@@ -111,6 +111,13 @@ if os.environ.get("EVERY_ROW"):
     REPEATED = set()
 
 
+def crossed(names, first, second):
+    """Parametrize so that each value of both lists occurs, and with EVERY_ROW=1 each pair of them."""
+    count = max(len(first), len(second))
+    pairs = [(first[i % len(first)], second[i % len(second)]) for i in range(count)]
+    return pytest.mark.parametrize(names, pairs if REPEATED else [(a, b) for a in first for b in second])
+
+
 def each_kind(condition=lambda row: True):
     """For code that all methods share and that sees only their requests, such as frameworks and forms of closure."""
     return each(lambda row: row.name not in REPEATED and condition(row))

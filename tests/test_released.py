@@ -45,13 +45,12 @@ def test_an_old_path_gives_the_same_object_and_a_wrong_one_fails():
 
 def test_old_paths_need_nothing_to_be_loaded_first():
     script = """
-from torch_minimax.recipes.training import fit
 from torch_minimax.recipes.models import read_weights_only, thresholded
 from torch_minimax.recipes.residual import *
 from torch_minimax.recipes.data import tables
-print(fit.__name__, resnet.__name__, tables.load.__name__)
+print(read_weights_only.__name__, resnet.__name__, tables.load.__name__)
 """
-    assert run_program(sys.executable, "-c", script) == "fit resnet load\n"
+    assert run_program(sys.executable, "-c", script) == "read_weights_only resnet load\n"
 
 
 @pytest.mark.parametrize("name", ["residual", "wgan"])

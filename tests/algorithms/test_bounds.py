@@ -6,7 +6,7 @@ from functools import partial
 import pytest
 import torch
 from helpers.games import ROWS, constants, cost
-from table import play, scalars
+from table import crossed, play, scalars
 
 import torch_minimax as tm
 from torch_minimax import problems
@@ -98,14 +98,8 @@ def test_lifted_primal_dual_iterations(values, _, iterations):
     assert cost(problem, tm.LiftedPrimalDual, math.inf, constants=problem.constants).steps <= 1.2 * iterations
 
 
-@pytest.mark.parametrize(
-    ("method", "index", "share"),
-    [
-        *((method, 0, 5) for method in (tm.ProximalBestResponse, tm.FOAM, tm.Catalyst)),
-        *((method, 2, 1 / 5) for method in (tm.ProximalBestResponse, tm.FOAM, tm.Catalyst)),
-        *((method, 3, 1 / 5) for method in (tm.ProximalBestResponse, tm.FOAM, tm.Catalyst)),
-    ],
-)
+@pytest.mark.parametrize("method", [tm.ProximalBestResponse, tm.FOAM, tm.Catalyst])
+@pytest.mark.parametrize(("index", "share"), [(0, 5), (2, 1 / 5), (3, 1 / 5)])
 def test_practical_modes_against_extragradient(method, index, share):
     values, calls, _ = ROWS[index]
     problem = problems.quadratic(constants(*values))
@@ -162,8 +156,7 @@ def test_catalyst_with_a_merely_concave_player(values, mode):
     assert cost(problem, tm.Catalyst, 20_000, 1e-4, constants=problem.constants, mode=mode).steps > 0
 
 
-@pytest.mark.parametrize("mode", ["practical", "theory"])
-@pytest.mark.parametrize("inner", ["extragradient", "optimistic", "alternating"])
+@crossed(("inner", "mode"), ["extragradient", "optimistic", "alternating"], ["practical", "theory"])
 def test_catalyst_with_a_nonconvex_player(inner, mode):
     # The maximum over y is 2cos(x) + x²/2, which has a local maximum at 0 and minima where x = 2sin(x).
     x, y = scalars(0.3, -1)

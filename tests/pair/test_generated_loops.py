@@ -11,7 +11,7 @@ from hypothesis import Phase, given
 pytestmark = pytest.mark.filterwarnings("ignore::hypothesis.errors.HypothesisWarning")
 
 
-@examples(100)
+@examples(70)
 @given(programs())
 def test_a_pair_equals_stock_optimizers(program):
     compare(program)

@@ -9,7 +9,7 @@ import torch
 from helpers.runs import CONF, EXPERIMENTS, SELF_CONTAINED, configured, run, shortened, summary
 from omegaconf import OmegaConf
 from scipy.linalg import sqrtm
-from table import FIXTURES, TABLE, assert_same
+from table import FIXTURES, TABLE, assert_same, crossed
 from torch_minimax.recipes import load_model
 from torch_minimax.recipes.data.npz import fashion_sample
 from torch_minimax.recipes.experiments.adversarial_training import collapsed
@@ -196,8 +196,7 @@ def test_figures_on_a_test_set_sorted_by_class(experiment, tmp_path, brief):
         assert row["clean_accuracy"] == row["robust_accuracy"] == 0.25
 
 
-@pytest.mark.parametrize("experiment", ["adversarial_training", "finite_max", "wgan_images"])
-@pytest.mark.parametrize("precision", ["bf16-true", "64-true"])
+@crossed(("experiment", "precision"), ["adversarial_training", "finite_max", "wgan_images"], ["bf16-true", "64-true"])
 def test_true_precisions_are_evaluated_in_float32(experiment, precision, tmp_path, brief):
     method = {"adversarial_training": "single_loop", "finite_max": "gda", "wgan_images": "adam"}[experiment]
     settings = shortened(f"experiment={experiment}", f"method={method}", f"trainer.precision={precision}")

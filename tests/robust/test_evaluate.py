@@ -8,7 +8,7 @@ from itertools import product
 import pytest
 import torch
 from scipy.stats import binomtest
-from table import assert_same
+from table import assert_same, crossed
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -41,10 +41,9 @@ def in_a_gap(distance):
     return middle[middle.diff().argmax() :][:2].mean().item()
 
 
-@pytest.mark.parametrize("norm", ["linf", "l2"])
-@pytest.mark.parametrize(("shape", "classes"), [((2, 3, 3), 5), ((7,), 2), ((1, 12, 10), 3), ((3, 10, 11), 10)])
-def test_each_example_gets_the_closed_forms_result(shape, classes, norm, device):
-    model, inputs, labels = linear(shape, classes)
+@crossed(("sizes", "norm"), [((2, 3, 3), 5), ((7,), 2), ((1, 12, 10), 3), ((3, 10, 11), 10)], ["l2", "linf"])
+def test_each_example_gets_the_closed_forms_result(sizes, norm, device):
+    model, inputs, labels = linear(*sizes)
     distance = distances(model, inputs, labels, norm)
     found = evaluate(model.to(device), (inputs, labels), epsilon := in_a_gap(distance), norm=norm)
     assert torch.equal(found.withstood == 4, distance > epsilon) and found.clean_accuracy == 0.9
