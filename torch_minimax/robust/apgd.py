@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from ..constraints.balls import unit_rows
 from .margins import Classifier, Gain, is_right, slope
 from .threat import Neighbourhood
 
@@ -49,7 +48,6 @@ def apgd(
 
 
 def _direction(around: Neighbourhood, points: Tensor, grad: Tensor) -> Tensor:
-    if around.norm == "linf":
-        return around.stretched(grad.sign())
-    blocked = torch.where(grad > 0, points >= around.high, points <= around.low)  # these would use up the step
-    return around.stretched(unit_rows(around.stretched(grad.masked_fill(blocked, 0)).flatten(1))[0].view(grad.shape))
+    if around.norm == "l2":  # features at a bound would use up the step
+        grad = grad.masked_fill(torch.where(grad > 0, points >= around.high, points <= around.low), 0)
+    return around.steepest(grad)

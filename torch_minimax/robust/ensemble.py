@@ -12,6 +12,7 @@ from torch import Tensor
 from .apgd import apgd
 from .augmentation import seeded
 from .margins import Classifier, Gain, is_right, is_worse, lead_of, of_class, of_others, rivals, worst_if_linear
+from .predictions import log_odds_against
 from .threat import Neighbourhood, made_finite
 from .unit_cube import in_unit_cube, is_rescaled_cube
 
@@ -66,7 +67,7 @@ class Ensemble:
     def _own_apgd(
         self, name: str, classify: Classifier, around: Neighbourhood, labels: Tensor, aim: Aim, random: bool
     ) -> Tensor:
-        gain: Gain = partial(_dlr if name == "apgd_dlr" else _log_odds, labels)
+        gain: Gain = partial(_dlr if name == "apgd_dlr" else log_odds_against, labels=labels)
         if aim is not None:
             gain = lead_of(rivals(classify(around.clean), labels)[:, aim], labels)
         return apgd(classify, around, labels, gain, _ITERATIONS, self.draws, random)
@@ -122,12 +123,7 @@ def _square(attack: Any, model: Any, centres: Tensor, labels: Tensor, everyone: 
     return attack.attack_single_run(centres, everyone)[-1]
 
 
-def _log_odds(labels: Tensor, logits: Tensor) -> Tensor:
-    """It has the direction of the cross-entropy's gradient, and does not vanish."""
-    return of_others(logits, labels).logsumexp(dim=1) - of_class(logits, labels)
-
-
-def _dlr(labels: Tensor, logits: Tensor) -> Tensor:
+def _dlr(logits: Tensor, labels: Tensor) -> Tensor:
     first, _, third = _four_or_more(logits).topk(3, dim=1).values.unbind(1)
     return (of_others(logits, labels).amax(dim=1) - of_class(logits, labels)) / (first - third + 1e-12)
 

@@ -136,8 +136,12 @@ class Neighbourhood:
 
     def ascend_(self, points: Tensor, grad: Tensor, step: float) -> Tensor:
         """One projected steepest-ascent step of length ``step`` for each example."""
+        return self.project_(points.add_(self.steepest(grad), alpha=step))
+
+    def steepest(self, grad: Tensor) -> Tensor:
+        """For each example, the change of length 1 that gains most, whatever the bounds."""
         direction = grad.sign() if self.norm == "linf" else unit_rows(_rows(self.stretched(grad)))[0].view(grad.shape)
-        return self.project_(points.add_(self.stretched(direction), alpha=step))
+        return self.stretched(direction)
 
     def farthest(self, grad: Tensor) -> Tensor:
         """For each example, the allowed point at which a linear function with this gradient is largest."""
