@@ -7,7 +7,8 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
-_PATHS = {"out_dir", "run", "weights", "weights_key", "pretrained", "split", "root", "path", "test_path", "prefix"}
+from .settings import PATH_KEYS
+
 _ASSIGNMENT = re.compile(r"(\+{0,2}[\w.]+)=(.+)", re.DOTALL)
 
 
@@ -21,7 +22,7 @@ def as_typed(arguments: Sequence[str]) -> list[str]:
 
 
 def _with_quotes(key: str, value: str, sweep: bool) -> str:
-    is_path = key.lstrip("+").rpartition(".")[2] in _PATHS
+    is_path = key.lstrip("+").rpartition(".")[2] in PATH_KEYS
     if sweep and "," in value and value[0] not in "[{'\"" and "(" not in value and "${" not in value:
         return f"{key}={','.join(_with_quotes(key, each, False).partition('=')[2] for each in value.split(','))}"
     try:

@@ -8,9 +8,10 @@ from omegaconf import DictConfig, ListConfig
 from torch_minimax.errors import count, positive
 
 _FRACTION = re.compile(r"(-?\d*\.?\d+\.?) */ *(\d*\.?\d+\.?)")
+#: Keys whose value is one path or name.
+PATH_KEYS = {"out_dir", "run", "weights", "weights_key", "pretrained", "split", "root", "path", "test_path", "prefix"}
 #: Keys whose values may look like fractions and are not.
-_TEXT_KEYS = {"out_dir", "run", "weights", "root", "path", "test_path"}
-_TEXT_KEYS |= {"prefix", "pretrained", "classes", "split", "weights_key", "positive", "label_column", "drop_columns"}
+_TEXT_KEYS = PATH_KEYS | {"classes", "positive", "label_column", "drop_columns"}
 
 
 def read_fractions(config: DictConfig | ListConfig) -> None:
