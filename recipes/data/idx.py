@@ -41,9 +41,9 @@ def load(dataset: str, root: str | None = None, compact: bool = False) -> ImageD
     try:
         arrays = read_idx_folder(folder)
     except (FileNotFoundError, ValueError):
-        if folder != raw or not _faults(raw):  # only there can a download have broken off
+        if folder != raw or not (faults := _faults(raw)):  # only there can a download have broken off
             raise
-        _download(dataset, base, raw)
+        _download(dataset, base, raw, faults)
         arrays = read_idx_folder(folder)
     labels = arrays["test"][1]
     actual = _FINGERPRINTS.get(hashlib.md5(struct.pack(">II", 2049, len(labels)) + labels.tobytes()).hexdigest())
@@ -152,11 +152,11 @@ def _faults(folder: Path) -> dict[str, str]:
     return faults
 
 
-def _download(dataset: str, base: Path, raw: Path) -> None:
+def _download(dataset: str, base: Path, raw: Path, faults: dict[str, str]) -> None:
     """Into a folder of its own, from which only the files that ``raw`` lacks are taken."""
     from torchvision import datasets  # slow to import, and rarely needed
 
-    faults, staging = _faults(raw), base / dataset / "download"
+    staging = base / dataset / "download"
     for name in _NAMES:  # whole archives stay, by their MD5
         (staging / dataset / "raw" / name).unlink(missing_ok=True)
     try:

@@ -119,8 +119,9 @@ def _by_position(
     ways = {way: outputs for way, outputs in ways.items() if all(0 <= each < size for each in outputs.values())}
     if not ways:
         raise ValueError(f"the model has {size} outputs, but the data has {len(data.classes)} classes. Give {_REMEDY}")
-    way, sample = next(iter(ways)), data.test.sample(500)
+    way = next(iter(ways))
     if len(ways) > 1:
+        sample = data.test.sample(500)
         scores = {each: accuracy(_relabelled(sample, outputs)) for each, outputs in ways.items()}
         best = max(scores, key=scores.__getitem__)
         way = best if scores[best] > scores[way] + _CLEARLY_BETTER else way
