@@ -203,7 +203,7 @@ class _PairAndPlayers(list[Pair]):
     """Lightning accepts a scheduler only if its optimizer is ``in`` the list that it was given."""
 
     def __contains__(self, optimizer: object) -> bool:
-        return any(optimizer is each for each in (self[0], *self[0].players))
+        return any(optimizer is each for each in (self[0], *self[0].members))
 
 
 def _allowing_player_schedulers(configure: Callable[..., Any]) -> Callable[..., Any]:
@@ -221,7 +221,7 @@ def _allowing_player_schedulers(configure: Callable[..., Any]) -> Callable[..., 
             return configured
         listed = schedulers if isinstance(schedulers, list) else [schedulers]
         entries = [each if isinstance(each, dict) else {"scheduler": each} for each in listed]
-        if not any(getattr(entry.get("scheduler"), "optimizer", None) in game.players for entry in entries):
+        if not any(getattr(entry.get("scheduler"), "optimizer", None) in game.members for entry in entries):
             return configured
         return _PairAndPlayers([game]), [({"monitor": monitor} if monitor else {}) | entry for entry in entries]
 

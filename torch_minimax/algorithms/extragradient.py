@@ -3,7 +3,7 @@
 from typing_extensions import Unpack
 
 from ..errors import number
-from ..pair import Extrapolating, Options, Oracle, Pair
+from ..pair import Dual, Extrapolating, Options, Oracle, Pair
 from ..players.groups import Params
 from ..tensors.vector import Gradient
 
@@ -26,7 +26,7 @@ class ExtraGradient(Extrapolating):
     Reference: Korpelevich (1976); Gidel, Berard, Vignoud, Vincent and Lacoste-Julien (2019).
     """
 
-    lookahead = 1.0
+    lookahead, takes_players = 1.0, True
 
     def _look_ahead(self, gradients: list[Gradient]) -> None:
         for player, gradient in zip(self.players, gradients):
@@ -51,7 +51,7 @@ class ExtraGradientPlus(ExtraGradient):
     def __init__(
         self,
         primal: Params,
-        dual: Params,
+        dual: Dual,
         lr: float,
         dual_lr: float | None = None,
         lookahead: float = 2.0,

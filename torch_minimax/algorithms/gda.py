@@ -5,7 +5,7 @@ from functools import partial
 from typing_extensions import Unpack
 
 from ..errors import count
-from ..pair import Options, Oracle, Pair
+from ..pair import Dual, Options, Oracle, Pair
 from ..players import OptimisticPlayer, SmoothedPlayer
 from ..players.groups import Params
 
@@ -25,7 +25,7 @@ class GDA(Pair):
     (0.5, 1.5)
     """
 
-    steps_alone = simultaneous = True
+    steps_alone = simultaneous = takes_players = True
 
     def _step(self, oracle: Oracle) -> None:
         primal_grad, dual_grad = oracle.both()
@@ -55,12 +55,12 @@ class AlternatingGDA(Pair):
         dual_first: let the dual move first, as a GAN's critic usually does.
     """
 
-    steps_alone = True
+    steps_alone = takes_players = True
 
     def __init__(
         self,
         primal: Params,
-        dual: Params,
+        dual: Dual,
         lr: float,
         dual_lr: float | None = None,
         dual_steps: int = 1,
@@ -99,7 +99,7 @@ class SmoothedAGDA(AlternatingGDA):
     def __init__(
         self,
         primal: Params,
-        dual: Params,
+        dual: Dual,
         lr: float,
         dual_lr: float | None = None,
         p: float = 1.0,

@@ -31,8 +31,7 @@ class Lookahead(Wrapper):
             self._slow, inner = f"{self._slow}_outer", inner.inner
 
     def _step(self, oracle: Oracle) -> None:
-        # A PerturbationPlayer's tensors last for one batch, so it has no slow point.
-        players = [player for player in self.players if not player.local]
+        players = [player for player in self.members if not player.self_contained]
         slow_points = [player.buffer(self._slow, wide=True) for player in players]
         super()._step(oracle)
         if (self.steps + 1) % self.k == 0:

@@ -30,8 +30,10 @@ class Gap(NamedTuple):
 @contextmanager
 def inspecting(pair: Pair, closure: Closure) -> Iterator[PairGame]:
     """The pair's game, unclipped, to evaluate anywhere. Everything is put back afterwards."""
-    if pair.sharded or pair.dual.local:
-        raise UnsupportedError("diagnostics need whole players: not sharded parameters, nor a PerturbationPlayer")
+    if pair.sharded or pair.members != pair.players or pair.dual.self_contained:
+        raise UnsupportedError(
+            "diagnostics need whole players: not sharded parameters, a PerturbationPlayer, GroupWeights or a list"
+        )
     for player in pair.players:
         player.toggled = False
         player.collect()

@@ -2,9 +2,9 @@
 
 from .backward import Closure
 from .base import Pair
-from .core import Losses, Options, PlayerFactory
+from .core import Dual, Losses, Options, PlayerFactory
 from .extrapolating import Extrapolating
 from .oracle import Oracle
 from .wrapper import Wrapper
 
-__all__ = ["Closure", "Extrapolating", "Losses", "Options", "Oracle", "Pair", "PlayerFactory", "Wrapper"]
+__all__ = ["Closure", "Dual", "Extrapolating", "Losses", "Options", "Oracle", "Pair", "PlayerFactory", "Wrapper"]

@@ -26,7 +26,8 @@ class Pair(TwoPlayers):
 
     Args:
         primal, dual: a module, a list of modules, tensors, named parameters, or groups with their own ``lr``,
-            ``constraint`` and ``base``. Given modules, the pair looks after their buffers too.
+            ``constraint`` and ``base``. Given modules, the pair looks after their buffers too. The dual may also be a
+            player with its own rule, such as :class:`GroupWeights`, or a list of players.
         lr, dual_lr: step sizes; ``dual_lr`` defaults to ``lr``.
         constraint, dual_constraint: a set, a penalty, or a function that projects one tensor.
         base, dual_base: factories of the torch optimizers that take the steps. ``dual_base``
@@ -126,7 +127,7 @@ class Pair(TwoPlayers):
         self.paused = None
         if self.skipped:
             with torch.no_grad():
-                for player in self.players:  # the second pass was made all the same
+                for player in self.members:  # the second pass was made all the same
                     player.module_buffers.begin()
             self._abandon()
             return None
@@ -136,14 +137,15 @@ class Pair(TwoPlayers):
 
     def _run(self, oracle: Oracle) -> Any:
         """Take the step whole, or undo it."""
-        moving = list(oracle.closures) if isinstance(oracle.closures, dict) else self.players
+        sides = list(oracle.closures) if isinstance(oracle.closures, dict) else self.players
+        moving = sides[0].members if len(sides) == 1 else self.members
         self.skipped = overflowed = False
         with torch.no_grad(), autocast_switched(oracle.autocasting, False):
             try:
                 if not oracle.resumed:
                     self._begin(oracle, moving)
-                if len(moving) == 1:
-                    moving[0].descend(oracle.of(moving[0]))
+                if len(sides) == 1:
+                    sides[0].descend(oracle.of(sides[0]))
                 else:
                     self._step(oracle)
                 if self.dense:
@@ -158,25 +160,25 @@ class Pair(TwoPlayers):
                 overflowed = oracle.scaler is not None and isinstance(error, NonFiniteError)
                 if not (overflowed or isinstance(error, NothingToStepOn)):
                     if isinstance(error, NonFiniteError):
-                        error.damaged = any(player.holds_non_finite() for player in self.players)
+                        error.damaged = any(player.holds_non_finite() for player in self.members)
                     if oracle.closures:
                         self.clear_grads()
                     else:
-                        self.spent.watch(*self.players)
+                        self.spent.watch(*self.members)
                     raise
                 self.skipped = True
             else:
                 self._finish(oracle, moving)
             finally:
                 torch.clear_autocast_cache()
-        for player in self.players:
+        for player in self.members:
             mark_stepped(player)
         if self.skipped and not overflowed:
             warnings.warn("a closure returned None and left no gradient, so its step is skipped", stacklevel=4)
         elif oracle.scaler is not None:
             self._update_scale(oracle, overflowed)
         if not oracle.closures:
-            self.spent.watch(*self.players)
+            self.spent.watch(*self.members)
         return oracle.value
 
     def _update_scale(self, oracle: Oracle, overflowed: bool) -> None:
@@ -189,10 +191,10 @@ class Pair(TwoPlayers):
     def _begin(self, oracle: Oracle, moving: Sequence[Player]) -> None:
         self.support.vet_step(self, bool(oracle.closures))
         if oracle.group is not None:
-            for player in self.players:
+            for player in self.members:
                 player.refresh()
-            self.replicas.align(self.players, oracle.group, oracle.device)
-        for player in self.players:
+            self.replicas.align(self.members, oracle.group, oracle.device)
+        for player in self.members:
             player.toggled = isinstance(oracle.closures, dict) or (player.minimizes_grad and not oracle.closures)
             if player in moving:
                 player.begin()
@@ -202,7 +204,7 @@ class Pair(TwoPlayers):
                 player.save_base()
 
     def _finish(self, oracle: Oracle, moving: Sequence[Player]) -> None:
-        for player in self.players:
+        for player in self.members:
             if player in moving:
                 player.finish()
             else:
@@ -213,16 +215,18 @@ class Pair(TwoPlayers):
     def _abandon(self) -> None:
         self.paused = None
         with torch.no_grad():
-            for player in self.players:
+            for player in self.members:
                 player.undo()
 
     @torch.no_grad()
     def _lay_out_state(self) -> None:
-        oracle, players = ZeroOracle(self, (), None), [player for player in self.players if not player.local]
-        if len(players) == 2:
-            lay_out_state(players, lambda: self._step(oracle))
-        else:  # an adversary's table exists from the start
-            lay_out_state(players, lambda: self.primal.descend(oracle.primal()))
+        oracle, players = ZeroOracle(self, (), None), [player for player in self.members if not player.self_contained]
+
+        def each_alone() -> None:  # the state of the others exists from the start
+            for player in players:
+                player.descend(oracle.of(player))
+
+        lay_out_state(players, each_alone if len(players) < len(self.members) else lambda: self._step(oracle))
 
     def _require_between_steps(self, action: str) -> None:
         if self.paused is not None:

@@ -16,6 +16,8 @@ def clip(pair: Any, player: Player, gradient: Gradient) -> Gradient:
     norm, value = pair.max_grad_norm, pair.max_grad_value
     if player.sign < 0:
         return gradient if norm is None and value is None else clipped(gradient, norm, value)
+    if player.self_contained:
+        return gradient
     own_norm, own_value = pair.dual_max_grad_norm, pair.dual_max_grad_value
     if value := value if own_value is ... else own_value:
         gradient = _clipped(player, gradient, None, value, inherited=own_value is ...)
@@ -25,7 +27,7 @@ def clip(pair: Any, player: Player, gradient: Gradient) -> Gradient:
 
 
 def _clipped(player: Player, gradient: Gradient, norm: float | None, value: float | None, inherited: bool) -> Gradient:
-    groups = [group for group in player.param_groups if inherited and (player.local or holds_multipliers(group))]
+    groups = [group for group in player.param_groups if inherited and holds_multipliers(group)]
     spared = {param for group in groups for param in group["params"]}
     rest = clipped(
         Gradient.of([None if p in spared else grad for p, grad in zip(player.params, gradient)]), norm, value

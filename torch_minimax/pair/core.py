@@ -21,11 +21,14 @@ from ..players.groups import Params
 from ..tensors.private import is_observed, mark_stepped
 from .frameworks import Wrappable
 from .graphs import GraphWatch
+from .ready_made import is_ready_made, ready_made_dual
 from .replicas import Replicas
 from .spent import SpentGradients
 from .support import Support
 
 PlayerFactory = Callable[..., Player]
+#: Tensors in any form, a player, or a list of players.
+Dual = Params | Player | Sequence[Player]
 
 
 class Options(TypedDict, total=False):
@@ -64,6 +67,8 @@ class TwoPlayers(Wrappable):
     steps_alone = solo = False
     #: Both gradients are taken once, at the iterate, so `step()` can read them from `.grad`.
     simultaneous = False
+    #: The step asks only `save`, `restore` and `descend` of the dual, which may thus be players with their own rules.
+    takes_players = False
     #: A NaN objective fails the step, as a gradient that is not finite does.
     check_value = False
     #: The class of each player, called like `Player`.
@@ -80,7 +85,7 @@ class TwoPlayers(Wrappable):
     keeps_initialisation = True
 
     def __init__(
-        self, primal: Params, dual: Params, lr: float, dual_lr: float | None = None, **options: Unpack[Options]
+        self, primal: Params, dual: Dual, lr: float, dual_lr: float | None = None, **options: Unpack[Options]
     ) -> None:
         self._class_name = type(self).__name__
         if unknown := sorted(options.keys() - Options.__annotations__.keys()):
@@ -105,17 +110,20 @@ class TwoPlayers(Wrappable):
             average=average,
             check_finite=self.check_finite,
         )
-        dual_player = self.dual_rule(
-            dual,
-            lr=lr if dual_lr is None else dual_lr,
-            maximize=True,
-            constraint=options.get("dual_constraint"),
-            base=dual_base,
-            average=options.get("dual_average", average),
-            check_finite=self.check_finite,
-        )
-        primal_player.minimizes_grad = dual_player.minimizes_grad = options.get("dual_minimizes", False)
-        for player in (primal_player, dual_player):
+        if is_ready_made(dual):
+            dual_player = ready_made_dual(self, dual, dual_lr, options)
+        else:
+            dual_player = self.dual_rule(
+                dual,
+                lr=lr if dual_lr is None else dual_lr,
+                maximize=True,
+                constraint=options.get("dual_constraint"),
+                base=dual_base,
+                average=options.get("dual_average", average),
+                check_finite=self.check_finite,
+            )
+        for player in (primal_player, *dual_player.members):
+            player.minimizes_grad = options.get("dual_minimizes", False)
             for group in player.param_groups:
                 self.support(group)
             player.vet_group = self.support
@@ -128,7 +136,7 @@ class TwoPlayers(Wrappable):
         self.primal, self.dual, self.players = primal, dual, (primal, dual)
         self.defaults, self._groups = dict(primal.defaults), primal.param_groups + dual.param_groups
         if "betas" in self.defaults:  # OneCycleLR then expects them in every group, used or not
-            for options in (dual.defaults, *dual.param_groups):
+            for options in (*(member.defaults for member in dual.members), *dual.param_groups):
                 options.setdefault("betas", self.defaults["betas"])
         self.grad_norms = None
         #: Whether the last step was skipped, because a scaled gradient overflowed or a closure returned None.
@@ -136,7 +144,7 @@ class TwoPlayers(Wrappable):
         # Optimizer.__init__ would build groups of its own; unpickling sets up the hooks and nothing else.
         self.__setstate__({})
         # A scheduler on the pair then sees steps that the players take alone.
-        for player in self.players:
+        for player in self.members:
             player.register_step_post_hook(partial(_mark_stepped, weakref.ref(self)))
 
     @staticmethod
@@ -160,6 +168,8 @@ class TwoPlayers(Wrappable):
         self.graphs, self.replicas = GraphWatch(), Replicas()
         self.spent = SpentGradients()
         super().__setstate__(state)
+        #: The primal, and each player of the dual. ``players`` has the two sides.
+        self.members = (self.primal, *self.dual.members)
 
     @property
     def grad_norms(self) -> dict[str, Tensor] | None:
@@ -172,8 +182,8 @@ class TwoPlayers(Wrappable):
 
     def track_buffers(self, module: nn.Module) -> None:
         """Look after the buffers of ``module``, as for a player given as a module. It may hold both players."""
-        owners = {p: player for player in self.players for group in player.param_groups for p in group["params"]}
-        found: dict[Player, list[nn.Module]] = {player: [] for player in self.players}
+        owners = {p: player for player in self.members for group in player.param_groups for p in group["params"]}
+        found: dict[Player, list[nn.Module]] = {player: [] for player in self.members}
 
         def assign(part: nn.Module, otherwise: Player) -> None:
             holders = {owners[param] for param in part.parameters() if param in owners}
@@ -194,7 +204,7 @@ class TwoPlayers(Wrappable):
     def clear_grads(self) -> bool:
         """Set every trainable parameter's ``.grad`` to None, and say whether any had one."""
         found = False
-        for player in self.players:
+        for player in self.members:
             for param in player.params:
                 if param.grad is not None:
                     param.grad, found = None, True
@@ -212,7 +222,7 @@ class TwoPlayers(Wrappable):
     def averaged(self) -> Iterator[None]:
         """Hold the running average in the parameters for the block. A player that keeps none stays as it is."""
         with ExitStack() as stack:
-            for player in [player for player in self.players if player.average is not None] or [self.primal]:
+            for player in [player for player in self.members if player.average is not None] or [self.primal]:
                 stack.enter_context(player.averaged())
             yield
 
@@ -259,7 +269,7 @@ class TwoPlayers(Wrappable):
         return self.support.sharded
 
     def _players(self) -> Sequence[Player]:
-        return self.players
+        return self.members
 
 
 def _mark_stepped(reference: weakref.ref[TwoPlayers], *hook_arguments: Any) -> None:

@@ -14,7 +14,7 @@ def state_names(pair: TwoPlayers, module: nn.Module) -> dict[str, list[Any]]:
     names = {tensor: name for name, tensor in (*module.named_parameters(), *module.named_buffers())}
     return {
         "parameters": [names.get(param) for group in pair.param_groups for param in group["params"]],
-        "statistics": [[names.get(each) for each in player.module_buffers.statistics()] for player in pair.players],
+        "statistics": [[names.get(each) for each in player.module_buffers.statistics()] for player in pair.members],
     }
 
 

@@ -15,8 +15,8 @@ class FirstUse:
 
     def __init__(self, pair: Any, undoes: bool) -> None:
         self.pair, self._before = pair, {}
-        for player in pair.players:
-            if not player.local and (_holds_copies(player) or (undoes and player.module_buffers.modules)):
+        for player in pair.members:
+            if not player.self_contained and (_holds_copies(player) or (undoes and player.module_buffers.modules)):
                 fresh = ((place, p) for place, p in enumerate(player.params) if p in player.roster.fresh)
                 self._before[player] = [(place, p, p.detach().clone()) for place, p in fresh if not is_lazy(p)]
 

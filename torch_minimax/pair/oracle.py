@@ -41,6 +41,7 @@ class Oracle:
 
     #: It only measures: there is no clipping, and nothing is recorded or given to other tensors.
     observes = False
+    _rehearsing = False
 
     def __init__(
         self, pair: TwoPlayers, closures: Sequence[Closure] | Mapping[Player, Sequence[Closure]], scaler: Any
@@ -90,6 +91,14 @@ class Oracle:
     def both(self) -> list[Gradient]:
         return self._evaluate(self.pair.players)
 
+    def rehearse(self, *players: Player) -> list[Gradient]:
+        """An adversary's pass: it trains no buffers, serves no other tensors, and clips nothing of the primal's."""
+        self._rehearsing = True
+        try:
+            return self._evaluate(players)
+        finally:
+            self._rehearsing = False
+
     def _evaluate(self, players: Sequence[Player]) -> list[Gradient]:
         if not self.closures:
             return self._from_grad(players)
@@ -125,11 +134,14 @@ class Oracle:
         real = at_iterate or not (self.resumed or owner in self._trained_buffers)
         passes.moved = self._moved(owner) if first and not self.observes else ()
         self._called.add(owner)
-        if real and not (len(players) == 1 and players[0].local):
+        attacks = self._rehearsing or (len(players) == 1 and players[0].local)
+        if real and not attacks:
             self._trained_buffers.add(owner)
         elif not self._buffers_before:
             self._buffers_before = self._snapshots()
-        if pair.serves_outside and not self.observes:
+        if attacks:
+            passes.serving = ()
+        elif pair.serves_outside and not self.observes:
             passes.serving = [
                 p for p in players if not p.local and (at_iterate or not (self.resumed or p in self._served))
             ]
@@ -177,7 +189,7 @@ class Oracle:
         return [] if self._passes.outside is None else self._passes.outside.scaled_gradients()
 
     def _snapshots(self) -> list[Snapshot]:
-        return [player.module_buffers.before_pass() for player in self.pair.players if player.module_buffers.slots]
+        return [player.module_buffers.before_pass() for player in self.pair.members if player.module_buffers.slots]
 
     def _restore_buffers(self) -> None:
         while self._buffers_before:
@@ -226,17 +238,20 @@ class Oracle:
     def _screened(self, found: Pass, players: Sequence[Player]) -> list[Gradient]:
         if self.pair.check_value and any(value.isnan() for value in found.values):
             raise UndefinedError(players[0].role)
-        gradients = list(found.gradients)
-        for side, player in enumerate(players):
+
+        def pooled(player: Player, gradient: Gradient) -> Gradient:
             if self.group is not None and not player.local:
-                gradients[side] = mean_gradient(gradients[side], player.params, self.group, found.averaged, self.device)
-            player.warn_if_idle(gradients[side], _likely_cause(player, len(found.values)))
+                gradient = mean_gradient(gradient, player.params, self.group, found.averaged, self.device)
+            player.warn_if_idle(gradient, _likely_cause(player, len(found.values)))
+            return gradient
+
+        gradients = [player.memberwise(pooled, gradient) for player, gradient in zip(players, found.gradients)]
         if self.pair.check_finite or self.scaler is not None:
             self._require_finite(players, gradients)
         for side, player in enumerate(players):
-            gradients[side] = self._prepared(player, gradients[side])
+            gradients[side] = player.memberwise(self._prepared, gradients[side])
             if found.borrowed:
-                gradients[side] = player.detach_from_grad(gradients[side])
+                gradients[side] = player.memberwise(_detached, gradients[side])
                 self._borrowed.append(weakref.ref(gradients[side]))
         return gradients
 
@@ -247,14 +262,17 @@ class Oracle:
         voters = self.group if pair.sharded or players[-1].local else None
         if not all_finite([grad for gradient in gradients for grad in gradient.used()], voters, self.device):
             culprit = players[-1] if all_finite(gradients[0].used(), voters, self.device) else players[0]
-            raise NonFiniteError(culprit.role, pair.primal.with_unknown_buffers() + pair.dual.with_unknown_buffers())
+            for player in pair.members:
+                player.explain_non_finite()
+            unrestored = dict.fromkeys(role for player in pair.members for role in player.with_unknown_buffers())
+            raise NonFiniteError(culprit.role, list(unrestored))
 
     def _prepared(self, player: Player, gradient: Gradient) -> Gradient:
         pair = self.pair
-        if not self.observes:
+        if not (self.observes or (self._rehearsing and player.sign < 0)):
             if (norms := pair.grad_norms) is not None and player not in self._measured:
                 self._measured.add(player)
-                norms[player.role] = gradient_norm(gradient)
+                norms[player.role + player.place] = gradient_norm(gradient)
             gradient = clip(pair, player, gradient)
         if pair.dense:
             self.never_used[player] = self.never_used.get(player, gradient.unused) & gradient.unused
@@ -280,7 +298,11 @@ class ZeroOracle(Oracle):
     """Answers every request with ``.grad``, for the step that only lays the state out."""
 
     def _evaluate(self, players: Sequence[Player]) -> list[Gradient]:
-        return [player.detach_from_grad(player.read_grad()) for player in players]
+        return [player.memberwise(_detached, player.read_grad()) for player in players]
+
+
+def _detached(player: Player, gradient: Gradient) -> Gradient:
+    return player.detach_from_grad(gradient)
 
 
 def _likely_cause(player: Player, values: int) -> str:

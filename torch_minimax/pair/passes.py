@@ -67,7 +67,8 @@ class Passes:
             with graphs.marking(bool(later or moved or graphs.has_outside)):
                 output, called_backward = self._call(closure, may_return_two=len(players) == 2)
             if own:
-                players[0].admit_thawed()
+                for member in players[0].members:
+                    member.admit_thawed()
             if called_backward:
                 losses = reported_losses(output, own or pair.dual.minimizes_grad)
             elif output is None:
@@ -93,21 +94,24 @@ class Passes:
 
     def read(self, players: Sequence[Player], own: bool, unscaled_before: Sequence[Player], take: bool) -> Pass:
         """The pass that the user made, from ``.grad``. ``take`` leaves that empty."""
-        divided = [player for player in self._unscaled(players) if player not in unscaled_before]
         gradients = [player.read_grad(own or player.minimizes_grad) for player in players]
-        gradients = [found if player in divided else self._divided(found) for player, found in zip(players, gradients)]
-        averaged = set() if self.group is None else self.pair.replicas.averaged_by_ddp(self.pair.players, self.group)
+        if self.scaler is not None:
+            divided = [player for player in self._unscaled(players) if player not in unscaled_before]
+            gradients = [
+                player.memberwise(lambda member, part: part if member in divided else self._divided(part), found)
+                for player, found in zip(players, gradients)
+            ]
+        averaged = set() if self.group is None else self.pair.replicas.averaged_by_ddp(self.pair.members, self.group)
         if take:
             self.pair.clear_grads()
         return Pass([], gradients, True, averaged)
 
     def _unscaled(self, players: Sequence[Player]) -> list[Player]:
-        if self.scaler is None:
-            return []
-        return [p for p in players if is_unscaled(self.scaler, p) or is_unscaled(self.scaler, self.pair)]
+        members = (member for player in players for member in player.members)
+        return [each for each in members if is_unscaled(self.scaler, each) or is_unscaled(self.scaler, self.pair)]
 
     def _divided(self, gradient: Gradient) -> Gradient:
-        return gradient if self.scaler is None else unscaled(gradient, self.scaler, self.pair.main_device)
+        return unscaled(gradient, self.scaler, self.pair.main_device)
 
     def _call(self, closure: Closure, may_return_two: bool) -> tuple[Any, bool]:
         """The closure's output, and whether the gradient is in ``.grad``."""
@@ -215,7 +219,7 @@ class Passes:
         finally:
             for param in switched_off:
                 param.requires_grad_(False)
-        return _unshared(found, params) if pair.primal.bases or pair.dual.bases else found
+        return _unshared(found, params) if any(player.bases for player in pair.members) else found
 
 
 def _any_has_grad(params: list[Tensor]) -> bool:

@@ -20,13 +20,14 @@ class SpentGradients:
     def __reduce__(self) -> Any:
         return SpentGradients, ()
 
-    def watch(self, primal: Player, dual: Player) -> None:
+    def watch(self, primal: Player, *duals: Player) -> None:
         self.forget()
         primals = [(param, weakref.ref(param.grad)) for param in primal.params if param.grad is not None]
-        if not primals or dual.local:
+        lasting = [param for dual in duals if not dual.self_contained for param in dual.params]
+        if not (primals and lasting):
             return
         witness = primals[0][0]  # for clearing in place, which only a hook can tell from a backward pass's addition
-        params = [param for param in (witness, *dual.params) if param.grad is not None and param.requires_grad]
+        params = [param for param in (witness, *lasting) if param.grad is not None and param.requires_grad]
         used = [(param, weakref.ref(param.grad), version(param.grad)) for param in params]
 
         @unserializable_hook

@@ -16,7 +16,7 @@ class Wrapper(Pair):
         self.clip_gradients(inner.max_grad_norm, inner.max_grad_value)
         self.dual_max_grad_norm, self.dual_max_grad_value = inner.dual_max_grad_norm, inner.dual_max_grad_value
         self.keeps_initialisation = inner.keeps_initialisation
-        for player in inner.players:
+        for player in inner.members:
             player.step_refusal = f"{self.name} acts on whole steps: give game.step both losses"
         self._adopt(*inner.players)
 

@@ -2,7 +2,8 @@
 
 Format 2 has torch.optim's ``state`` and ``param_groups``, with each group's ``player`` named and a parameter's
 base-optimizer state under its ``"base"`` key. The header is ``format``, ``algorithm`` and one entry in ``players``
-for each player. Constraints and factories are code, so they are not stored.
+for each player. In a list of dual players, those after the first are named ``dual_2`` and so on.
+Constraints and factories are code, so they are not stored.
 """
 
 import copy
@@ -43,7 +44,7 @@ def _storable(value: Any) -> bool:
 
 
 class Checkpointed(Optimizer):
-    """Saving, loading and pickling for an optimizer made of one or two players."""
+    """Saving, loading and pickling for an optimizer made of players."""
 
     #: Recorded when it is built, because Lightning later presents an optimizer through a subclass of its own making.
     _class_name: str
@@ -70,7 +71,11 @@ class Checkpointed(Optimizer):
     def zero_grad(self, set_to_none: bool = True) -> None:
         for player in self._players():
             player.layers.follow(player)
+            player.forget_gradient()
         super().zero_grad(set_to_none)
+
+    def _names(self) -> dict[Any, str]:
+        return {player: player.role + f"_{place}" * (place > 1) for place, player in enumerate(self._players())}
 
     def _require_between_steps(self, action: str) -> None:
         """A pair can be in the middle of a step."""
@@ -84,13 +89,13 @@ class Checkpointed(Optimizer):
             pre_hook(self)
         owners = {id(group): player for player in self._players() for group in player.param_groups}
         states: dict[int, Any] = {}
-        groups = []
+        groups, names = [], self._names()
         for group in self.param_groups:
             player, first = owners[id(group)], len(states)
             states |= {first + i: _state_of(player, param) for i, param in enumerate(group["params"])}
             options = {key: plain(value) for key, value in group.items() if key not in _NOT_STORED}
             options = {key: value for key, value in options.items() if _storable(value)}
-            groups.append(options | {"player": player.role, "params": [*range(first, len(states))]})
+            groups.append(options | {"player": names[player], "params": [*range(first, len(states))]})
         header = {
             "format": FORMAT,
             "algorithm": self.name,
@@ -114,7 +119,7 @@ class Checkpointed(Optimizer):
             saved = pre_hook(self, saved) or saved
         try:
             saved = self._fitted(saved)
-            commits = [_stage(player, entry, saved) for player, entry in zip(self._players(), saved["players"])]
+            commits = [_stage(*named, entry, saved) for named, entry in zip(self._names().items(), saved["players"])]
         except KeyError as error:
             raise ValueError(f"the checkpoint is incomplete: it lacks {error}") from error
         for commit in commits:
@@ -128,18 +133,21 @@ class Checkpointed(Optimizer):
             saved = group.get("header", [{}])[0] | saved
         if "format" not in saved:
             header: dict[str, Any] = {"format": FORMAT, "algorithm": self.name, "entries": 0}
-            saved = header | from_stock(saved, self, {player: _describe(player) for player in self._players()})
+            saved = header | from_stock(saved, self, {p: _describe(p) for p in self._players()}, self._names())
         if saved["format"] not in range(1, FORMAT + 1):
             raise ValueError(f"the checkpoint has format {saved['format']}; this release reads formats 1 to {FORMAT}")
         if saved["algorithm"] != self.name:
             raise ValueError(f"the checkpoint is from {saved['algorithm']}, but this optimizer is {self.name}")
         if saved["format"] == 1:
             saved = without_inherited_bases(to_format_2(saved), self._players())
+        if len(saved["players"]) != len(self._players()):
+            raise ValueError(f"the checkpoint has {len(saved['players'])} players, not {len(self._players())}")
         for player, entry in zip(self._players(), saved["players"]):
             for key, own in _describe(player).items():
                 if entry[key] != own:
                     raise ValueError(
-                        f"the checkpoint does not fit the {player.role} player: it has {key} {entry[key]}, not {own}"
+                        f"the checkpoint does not fit the {player.role}{player.place} player: "
+                        f"it has {key} {entry[key]}, not {own}"
                     )
         if sum(map(len, saved["state"].values())) < saved["entries"]:
             raise ValueError("the checkpoint is incomplete: part of its state is missing, as for a frozen parameter")
@@ -173,9 +181,9 @@ def _copied(value: Any, device: torch.device | None) -> Any:
     return [_copied(item, device) for item in value] if isinstance(value, list) else copy.deepcopy(value)
 
 
-def _stage(player: Any, entry: dict[str, Any], saved: dict[str, Any]) -> Callable[[], None]:
+def _stage(player: Any, name: str, entry: dict[str, Any], saved: dict[str, Any]) -> Callable[[], None]:
     """Do all the copying, and return the function that puts it in place."""
-    groups = [group for group in saved["param_groups"] if group["player"] == player.role]
+    groups = [group for group in saved["param_groups"] if group["player"] == name]
     if len(groups) != len(player.param_groups):
         raise ValueError(f"the checkpoint is incomplete: it lacks a group of the {player.role} player")
     own: dict[Tensor, dict[str, Any]] = defaultdict(dict)
@@ -187,7 +195,7 @@ def _stage(player: Any, entry: dict[str, Any], saved: dict[str, Any]) -> Callabl
         for param, index in zip(live["params"], group["params"]):
             for key, value in saved["state"].get(index, {}).items():
                 if key == "base":
-                    of_base[base]["state"][index] = {name: _laid_out(item, param, None) for name, item in value.items()}
+                    of_base[base]["state"][index] = {k: _laid_out(item, param, None) for k, item in value.items()}
                 else:
                     own[param][key] = _laid_out(value, param, param.device)
     new_memory = {key: _copied(value, player.memory_device) for key, value in entry["memory"].items()}

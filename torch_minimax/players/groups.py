@@ -31,6 +31,10 @@ class Grouped(Checkpointed):
 
     #: Each rank has its own parameters, so their gradients are not averaged.
     local = False
+    #: It brings its own variables and rule; see `self_contained.py`.
+    self_contained = False
+    #: Its index in a list of dual players, for messages.
+    place = ""
     #: Set this to hold the player still on purpose, without the warning that it gets no gradient.
     frozen = False
     #: Whether the state of the player, and of each of its bases, is only a layout; see `layout.py`.
@@ -66,7 +70,7 @@ class Grouped(Checkpointed):
         groups = groups if isinstance(groups[0], dict) else [{"params": groups}]
         given = [dict(group) for group in groups if isinstance(group, dict)]
         super().__init__(groups, defaults)
-        if not self.local and not any(group["params"] for group in self.param_groups):
+        if not self.self_contained and not any(group["params"] for group in self.param_groups):
             raise ValueError(f"the {self.role} player is empty: its groups hold no parameters")
         self._building = False
         self._attach_bases(self.param_groups, given)
@@ -167,6 +171,9 @@ class Grouped(Checkpointed):
             self._spans.append((group, span))
             self.params += span
             self.constrained |= group["constraint"] is not None
+
+    def forget_gradient(self) -> None:
+        """For ``zero_grad``: drop any gradient that ``param_groups`` does not lead to."""
 
     def admit_thawed(self) -> None:
         """After a closure: tensors that it switched on for the first time were not collected, so say so."""

@@ -106,14 +106,30 @@ class Player(Grouped):
                 return None
             self.toggled = self.minimizes_grad
             self.begin()
-            gradient = self.read_grad(self.minimizes_grad)
+            gradient = self.gradient_alone()
             if self.check_finite and not self.is_finite(gradient):
-                self.undo()
+                try:
+                    self.explain_non_finite()
+                finally:
+                    self.undo()
                 raise NonFiniteError(self.role, self.with_unknown_buffers(), self.holds_non_finite())
             self.warn_if_idle(gradient)
             self.descend(self.detach_from_grad(gradient))
             self.finish()
         return loss
+
+    def gradient_alone(self) -> Gradient:
+        """The gradient of a step that no pair takes."""
+        return self.read_grad(self.minimizes_grad)
+
+    @property
+    def members(self) -> tuple[Player, ...]:
+        """The players on this side of the game. Only a ``Team`` has several."""
+        return (self,)
+
+    def memberwise(self, change: Callable[[Player, Gradient], Gradient], gradient: Gradient) -> Gradient:
+        """``gradient``, with each member's part changed by itself."""
+        return change(self, gradient)
 
     def read_grad(self, of_own_loss: bool = False) -> Gradient:
         """What ``.grad`` holds, as the objective's gradient."""
@@ -123,16 +139,20 @@ class Player(Grouped):
     def warn_if_idle(self, gradient: Gradient, cause: str = "a leftover .detach() or torch.no_grad()") -> None:
         if len(gradient.unused) == len(gradient) and not (self._warned_idle or self.frozen):
             self._warned_idle = True
+            role = self.role + self.place
             if not any(param.requires_grad for param in self.params):
                 cause = "that none of its tensors has requires_grad=True"
             warnings.warn(
-                f"the {self.role} player got no gradient, so it does not move. The likely cause is {cause}. "
-                f"If you mean it, set game.{self.role}.frozen = True",
+                f"the {role} player got no gradient, so it does not move. The likely cause is {cause}. "
+                f"If you mean it, set game.{role}.frozen = True",
                 stacklevel=2,
             )
 
     def is_finite(self, gradient: Gradient) -> bool:
         return all_finite(gradient.used())
+
+    def explain_non_finite(self) -> None:
+        """Raise a better error than :class:`NonFiniteError`, if this player knows the cause."""
 
     def holds_non_finite(self) -> bool:
         return not all_finite([param.detach() for param in self.params if not is_lazy(param)])

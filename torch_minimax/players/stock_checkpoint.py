@@ -7,7 +7,7 @@ from torch import Tensor
 from .group_options import NAMES_SGD_OPTIONS, SGD_OPTIONS, stock_options
 
 
-def from_stock(saved: dict[str, Any], optimizer: Any, entries: dict[Any, dict[str, Any]]) -> dict[str, Any]:
+def from_stock(saved: dict[str, Any], optimizer: Any, entries: dict[Any, Any], names: dict[Any, str]) -> dict[str, Any]:
     """``saved`` in our format. ``entries`` describes each player. A dual's moments need no change of sign."""
     sizes = [len(group["params"]) for group in optimizer.param_groups]
     if "state" not in saved or (found := [len(group["params"]) for group in saved["param_groups"]]) != sizes:
@@ -29,11 +29,12 @@ def from_stock(saved: dict[str, Any], optimizer: Any, entries: dict[Any, dict[st
                 states[index] = state if base is None else {"base": state}
                 steps[player] = max(steps[player], int(state.get("step", 1)))
         kept = {key: value for key, value in group.items() if key != "maximize"}
-        groups.append({key: value for key, value in live.items() if key != "params"} | kept | {"player": player.role})
+        groups.append({key: value for key, value in live.items() if key != "params"} | kept | {"player": names[player]})
     players = []
     for player, entry in entries.items():
         counters = {key: 0 for key in ("averaged", "grad_evals") if key in player.memory} | {"steps": steps[player]}
-        players.append(entry | {"memory": counters, "laid_out": []})
+        kept = player.memory if player.self_contained else {}
+        players.append(entry | {"memory": kept | counters, "laid_out": []})
     return {"state": states, "param_groups": groups, "players": players}
 
 

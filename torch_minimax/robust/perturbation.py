@@ -1,15 +1,13 @@
 """The adversary of single-loop adversarial training."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..errors import NonFiniteError, UnsupportedError, count, number
-from ..players.player import Player
-from ..tensors.private import steps_on_overflow
+from ..errors import count, number
+from ..players.self_contained import SelfContained
 from ..tensors.ranks import gather_rows, process_group
 from ..tensors.screening import all_finite
 from ..tensors.transfer import sent
@@ -47,8 +45,7 @@ class _Attached(torch.autograd.Function):
         return grad, ctx.to_inputs(grad), None
 
 
-@steps_on_overflow  # or a batch that overflowed would stay open, and spoil every step after it
-class PerturbationPlayer(Player):
+class PerturbationPlayer(SelfContained):
     """Keeps one perturbation per training example and improves it by projected ascent at each visit.
 
     :meth:`visit` returns a batch's perturbed inputs, which are this player's parameters until the step
@@ -111,9 +108,9 @@ class PerturbationPlayer(Player):
         epsilon = radius(epsilon)
         if not dtype.is_floating_point:
             raise TypeError(f"dtype must be floating point, got {dtype}")
-        super().__init__([{"params": []}], epsilon / 2 if lr is None else lr, maximize=True, check_finite=check_finite)
+        super().__init__(epsilon / 2 if lr is None else lr, check_finite, distributed)
         self.epsilon, self.norm, self.pixels = epsilon, norm_name(norm), pixel_range(bounds)
-        self.reset, self.distributed = number("reset", reset, high=1), distributed
+        self.reset = number("reset", reset, high=1)
         if not (augment is None or callable(augment)):
             raise TypeError(f"augment must be a function of a batch, such as tm.CropFlip(); got {augment!r}")
         self.normalisation, self.augment, self._revisits = Normalisation(mean, std), augment, RevisitWatch()
@@ -210,23 +207,6 @@ class PerturbationPlayer(Player):
         # A copy, since the transform may return an expanded view.
         return self.normalisation.normalised(visit.draw(visit.points)).to(visit.inputs.dtype, copy=True)
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Ascend ``.grad`` and write the open batches back. Under a GradScaler, an overflow only closes them."""
-        if not hasattr(self, "found_inf"):
-            return super().step(closure)
-        # The gradient is still scaled, which changes neither its sign nor its direction.
-        checks, self.check_finite = self.check_finite, True
-        try:
-            with suppress(NonFiniteError):
-                return super().step(closure)
-        finally:
-            self.check_finite = checks
-
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
-        if self.param_groups:
-            raise UnsupportedError("a PerturbationPlayer's parameters come from visit(), not add_param_group")
-        super().add_param_group(param_group)
-
     def begin(self) -> None:
         super().begin()
         if not self._visits:
@@ -255,8 +235,19 @@ class PerturbationPlayer(Player):
         self._close()
         super().finish()
 
+    def save(self, look_ahead: bool = True) -> Vector:
+        # A failed step closes the batch without writing it back, so only a look-ahead needs a copy.
+        return self.rollback.save(self._moved(), True) if look_ahead else Vector()
+
+    def restore(self) -> None:
+        self.rollback.restore(self._moved())
+
+    def _moved(self) -> Vector:
+        return Vector(dict.fromkeys(each for own, visit in self._visits.items() for each in (own, visit.points)))
+
     def undo(self) -> None:
-        super().undo()
+        self.restore()
+        self.rollback.forget()
         self._close()
 
     def sit_out(self) -> None:

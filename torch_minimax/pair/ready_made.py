@@ -1,0 +1,54 @@
+"""A dual that is given as players, in place of tensors."""
+
+from collections.abc import Mapping
+from typing import Any, cast
+
+from ..errors import UnsupportedError, number
+from ..players import Player
+from ..players.self_contained import SelfContained
+from ..players.team import Team
+
+_AS_PLAYER = "tm.Player(tensors, lr, maximize=True)"
+
+
+def is_ready_made(dual: Any) -> bool:
+    return any(isinstance(each, Player) for each in _listed(dual))
+
+
+def ready_made_dual(pair: Any, dual: Any, dual_lr: float | None, options: Mapping[str, Any]) -> Player:
+    """The player, or the list as a team. Each keeps its own rule, and takes the pair's checks and ranks."""
+    members = _listed(dual)
+    if not (pair.takes_players and pair.dual_rule is Player):
+        raise UnsupportedError(
+            f"{pair.name} has its own rule for the dual, so it takes tensors, not players. "
+            "GDA, AlternatingGDA, SmoothedAGDA, ExtraGradient and AdversarialGDA take players"
+        )
+    for member in members:
+        if not isinstance(member, Player):
+            raise TypeError(f"a list of dual players holds a {type(member).__name__}: make it {_AS_PLAYER}")
+        if member.sign < 0:
+            raise ValueError(f"a dual player must ascend, as {_AS_PLAYER} does")
+    if len(set(members)) < len(members):
+        raise ValueError("the dual was given the same player twice")
+    names = " and ".join(member.name for member in members)
+    if options.get("dual_base") or options.get("dual_constraint") or options.get("dual_average"):
+        raise UnsupportedError(
+            f"the {names} has its own step and set: drop dual_base, dual_constraint and dual_average"
+        )
+    has_limit = options.get("dual_max_grad_norm") or options.get("dual_max_grad_value")
+    if has_limit and all(member.self_contained for member in members):
+        raise UnsupportedError(f"the gradient's scale does not matter to the {names}, so there is nothing to clip")
+    if dual_lr is not None:
+        if len(members) > 1:
+            raise UnsupportedError("dual_lr is ambiguous for a list of players: give each its own step")
+        for group in members[0].param_groups:
+            group["lr"] = number("dual_lr", dual_lr)
+    for place, member in enumerate(members):
+        member.check_finite, member.place = pair.check_finite, "" if member is dual else f"[{place}]"
+        if isinstance(member, SelfContained):
+            member.distributed = pair.distributed
+    return dual if isinstance(dual, Player) else cast(Player, Team(members))
+
+
+def _listed(dual: Any) -> list[Any]:
+    return list(dual) if isinstance(dual, (list, tuple)) else [dual]

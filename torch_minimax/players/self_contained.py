@@ -1,0 +1,36 @@
+"""The base class of adversaries that bring their own variables and their own rule."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from ..errors import NonFiniteError, UnsupportedError
+from ..tensors.private import steps_on_overflow
+from .player import Player
+
+
+@steps_on_overflow  # or the batch that overflowed would linger, and ranks that did step would wait for this one
+class SelfContained(Player):
+    """A dual player whose state is in ``memory``, and whose step does not depend on the gradient's scale."""
+
+    self_contained = True
+
+    def __init__(self, lr: float, check_finite: bool, distributed: Any) -> None:
+        super().__init__([{"params": []}], lr, maximize=True, check_finite=check_finite)
+        self.distributed = distributed
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Ascend ``.grad``, beside a stock optimizer. Under a GradScaler, an overflow only drops the batch."""
+        if not hasattr(self, "found_inf"):
+            return super().step(closure)
+        checks, self.check_finite = self.check_finite, True
+        try:
+            with suppress(NonFiniteError):
+                return super().step(closure)
+        finally:
+            self.check_finite = checks
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        if self.param_groups:
+            raise UnsupportedError(f"a {self.name} takes no parameter groups: give the pair a list of players")
+        super().add_param_group(param_group)
