@@ -6,6 +6,7 @@ from .attacks import FGSM, PGD
 from .augmentation import CropFlip, seeded
 from .embeddings import FGM, FreeLB
 from .evaluation import evaluate
+from .group_weights import GroupWeights
 from .perturbation import PerturbationPlayer
 from .predictions import class_logits, logits_of
 from .report import Evaluation
@@ -21,6 +22,7 @@ __all__ = [
     "CropFlip",
     "Evaluation",
     "FreeLB",
+    "GroupWeights",
     "PerturbationPlayer",
     "class_logits",
     "eval_mode",
