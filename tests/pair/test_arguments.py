@@ -25,6 +25,7 @@ OTHER = {
     **{"max_grad_norm": 0.5, "max_grad_value": 0.4, "dual_max_grad_norm": 0.3, "dual_max_grad_value": 0.25},
     **{
         "dual_steps": 2,
+        "weight_radius": 0.1,
         "dual_first": True,
         "p": 0.4,
         "beta": 0.2,

@@ -1,33 +1,46 @@
 """Adversarial training as a single-loop game."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import torch
 from typing_extensions import Unpack
 
-from ..errors import UnsupportedError, count, number
+from ..errors import count, number
 from ..pair import Options, Oracle, Pair
+from ..pair.ready_made import is_ready_made
+from ..players import Player
 from ..players.groups import Params
-from .perturbation import PerturbationPlayer
+from ..tensors.vector import Gradient, Vector
 
 
 class AdversarialGDA(Pair):
-    """Alternates a model with an adversary that keeps its perturbations from one epoch to the next.
+    r"""Alternates a model with adversaries, such as one that keeps its perturbations from one epoch to the next.
 
-    The adversary takes ``dual_steps`` ascent steps. One more pass then gives the model its gradient and
-    the adversary a further step for free, so the default costs two passes where PGD-k costs k + 1.
+    The adversaries take ``dual_steps`` ascent steps. One more pass then gives the model its gradient and
+    the adversaries a further step for free, so the default costs two passes where PGD-k costs k + 1.
     Every pass runs the model in its present mode. Given as a module, it keeps statistics from the last one only.
 
-    The kept perturbations are ATTA's idea (Zheng et al., 2020), and the step for free is that of free adversarial
-    training (Shafahi et al., 2019).
+    With ``weight_radius`` :math:`r`, the adversaries' last pass also gives the weights' gradient :math:`g`. The
+    model's pass is then made with each weight tensor :math:`w` of two or more dimensions at
+
+    .. math:: w + r \, \|w\| \, g / \|g\|
+
+    and the model steps from :math:`w` itself. The forward pass must be inside the closure.
+
+    The kept perturbations are ATTA's idea (Zheng et al., 2020), the step for free is that of free adversarial
+    training (Shafahi et al., 2019), and the weight adversary is AWP's (Wu, Xia and Wang, 2020).
 
     Args:
         primal: the model, or its parameters. ``lr``, ``base``, ``constraint``, ``average`` and clipping are its own.
-        dual: the adversary. ``dual_lr``, if given, becomes its step.
+        dual: a :class:`PerturbationPlayer`, another player such as :class:`GroupWeights`, or a list of players.
         dual_steps: ascent steps before the model's. 0 is cheaper but prone to catastrophic overfitting.
+        dual_lr: if given, the step of a lone adversary.
+        weight_radius: against robust overfitting on small data. Assign to ``game.weight_radius`` for a warm-up.
 
-    >>> import torch
+    >>> import torch_minimax as tm
     >>> model, labels = torch.nn.Linear(4, 2), torch.tensor([0, 1])
-    >>> game = AdversarialGDA(model, PerturbationPlayer(10, (4,), epsilon=0.1), lr=0.1)
+    >>> game = AdversarialGDA(model, tm.PerturbationPlayer(10, (4,), epsilon=0.1), lr=0.1)
     >>> inputs = game.dual.visit(torch.tensor([3, 7]), torch.rand(2, 4))
     >>> loss = game.step(lambda: torch.nn.functional.cross_entropy(model(inputs), labels))
     >>> game.grad_evals
@@ -35,40 +48,62 @@ class AdversarialGDA(Pair):
     """
 
     refuses = frozenset({"sharding"})
-    steps_alone = True
-    dual: PerturbationPlayer
+    steps_alone = takes_players = True
+    dual: Any
+    _weight_radius = 0.0
 
     def __init__(
         self,
         primal: Params,
-        dual: PerturbationPlayer,
+        dual: Player | Sequence[Player],
         lr: float,
         dual_steps: int = 1,
         *,
         dual_lr: float | None = None,
+        weight_radius: float = 0.0,
         **options: Unpack[Options],
     ) -> None:
-        if not isinstance(dual, PerturbationPlayer):
-            raise TypeError(f"dual must be a tm.PerturbationPlayer, got {type(dual)}")
-        if options.get("dual_base") or options.get("dual_constraint") or options.get("dual_average"):
-            raise UnsupportedError(
-                "the PerturbationPlayer has its own step and set: drop dual_base, dual_constraint and dual_average"
-            )
-        if options.get("dual_max_grad_norm") or options.get("dual_max_grad_value"):
-            raise UnsupportedError("the PerturbationPlayer's steps have a fixed length, so there is nothing to clip")
-        self.dual_steps, self.dual_rule = count("dual_steps", dual_steps, 0), _ready_made
-        super().__init__(primal, dual, lr, **options)  # type: ignore[arg-type]
-        if dual_lr is not None:
-            dual.param_groups[0]["lr"] = number("dual_lr", dual_lr)
-        dual.check_finite, dual.distributed = self.check_finite, self.distributed
+        if not is_ready_made(dual):
+            raise TypeError(f"dual must be a tm.PerturbationPlayer, another player or a list of them, got {type(dual)}")
+        self.dual_steps = count("dual_steps", dual_steps, 0)
+        super().__init__(primal, dual, lr, dual_lr, **options)
+        self.weight_radius = weight_radius
+
+    @property
+    def weight_radius(self) -> float:
+        return self._unwrapped._weight_radius
+
+    @weight_radius.setter
+    def weight_radius(self, value: float) -> None:
+        if (value := number("weight_radius", value)) and not self.dual_steps:
+            raise ValueError("weight_radius takes its gradient from an adversary's pass, so it needs dual_steps >= 1")
+        self._unwrapped._weight_radius = value
+        if value:
+            self.primal.step_refusal = "weight_radius acts on whole steps: give game.step one closure, or both losses"
 
     def _step(self, oracle: Oracle) -> None:
-        # A failed step closes the adversary's batch without writing it back, so there is nothing to save.
-        for _ in range(self.dual_steps):
-            self.dual.descend(oracle.dual())
-        for player, gradient in zip(self.players, oracle.both()):
+        for turn in range(1, self.dual_steps + 1):
+            wanted = self.players if self.weight_radius and turn == self.dual_steps else [self.dual]
+            gradients = oracle.rehearse(*wanted)
+            self.dual.save(look_ahead=False)
+            self.dual.descend(gradients.pop())
+            if gradients:
+                self.primal.save(look_ahead=False)
+                _ascend(self.primal.params, gradients.pop(), self.weight_radius)
+        gradients = oracle.both()
+        self.primal.restore()
+        for player, gradient in zip(self.players, gradients):
             player.descend(gradient)
 
 
-def _ready_made(player: PerturbationPlayer, **unused: Any) -> PerturbationPlayer:
+def _ascend(params: Vector, gradient: Gradient, radius: float) -> None:
+    moved = [(param, grad.to_dense()) for param, grad in zip(params, gradient) if grad is not None and param.ndim > 1]
+    if moved:
+        sizes, slopes = (Vector(each).norms() for each in zip(*moved))
+        for (param, grad), factor in zip(moved, torch.where(slopes > 0, radius * sizes / slopes, 0.0)):
+            param.add_(Vector([grad]).widened().times(factor)[0])
+
+
+def _ready_made(player: Player, **unused: Any) -> Player:
+    """Older pickles of the pair name this."""
     return player

@@ -102,10 +102,12 @@ class Vector(list[Tensor]):
 
     def norm(self) -> Tensor:
         """The Euclidean norm over all tensors, left on the device. The vector must not be empty."""
+        return torch._foreach_norm(self.widened())[0] if len(self) == 1 else torch.linalg.vector_norm(self.norms())
+
+    def norms(self) -> Tensor:
+        """Each tensor's norm, on the first one's device."""
         norms = torch._foreach_norm(self.widened())
-        if len(norms) == 1:
-            return norms[0]
-        return torch.linalg.vector_norm(torch.stack([norm.to(norms[0].device) for norm in norms]))
+        return torch.stack([norm.to(norms[0].device) for norm in norms])
 
     def dot(self, other: list[Tensor]) -> Tensor:
         if self._on_cpu():
