@@ -69,3 +69,9 @@ def test_a_closure_that_calls_backward_is_told_what_to_do():
     perturbed, clean = game.dual.visit(range(6), inputs), model(inputs)
     with pytest.raises(RuntimeError, match="without calling backward"):
         game.step(lambda: tm.trades_loss(clean, model(perturbed), labels).backward())
+
+
+def test_each_examples_loss_is_that_of_a_batch_of_one():
+    clean, perturbed, labels = torch.randn(4, 3), torch.randn(4, 3), torch.tensor([0, 1, 2, 0])
+    alone = [tm.trades_loss(clean[[row]], perturbed[[row]], labels[[row]]) for row in range(4)]
+    torch.testing.assert_close(tm.trades_loss(clean, perturbed, labels, reduction="none"), torch.stack(alone))

@@ -6,19 +6,22 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy, kl_div
 
-from ..errors import number
+from ..errors import choice, number
 from .predictions import logits_of
 from .threat import widened
 
 _NUDGE = 1e-3
 
 
-def trades_loss(clean_outputs: Any, perturbed_outputs: Any, labels: Tensor, beta: float = 6.0) -> Tensor:
+def trades_loss(
+    clean_outputs: Any, perturbed_outputs: Any, labels: Tensor, beta: float = 6.0, reduction: str = "mean"
+) -> Tensor:
     """The clean cross-entropy plus ``beta`` times KL(clean ‖ perturbed), from logits (Zhang et al., 2019).
 
     The adversary does not change ``clean_outputs``, so compute them once, before the step. The divergence is flat
     where the two outputs coincide, as they do before an example's first visit. There, and only there, the gradient
     gets a thousandth of the perturbed cross-entropy's, so that the adversary can set off.
+    ``reduction="none"`` gives each example's loss, as :class:`GroupWeights` needs.
 
     >>> even, sure = torch.tensor([[0.5, 0.5]]).log(), torch.tensor([[0.8, 0.2]]).log()
     >>> trades_loss(even, sure, torch.tensor([0]), beta=1)  # log 2 + log 1.25
@@ -33,4 +36,7 @@ def trades_loss(clean_outputs: Any, perturbed_outputs: Any, labels: Tensor, beta
     terms = kl_div(perturbed.log_softmax(dim=1), clean.log_softmax(dim=1), reduction="none", log_target=True)
     coincide = torch.isclose(clean, perturbed, atol=1e-6).all(dim=1)
     nudge = _NUDGE * coincide * cross_entropy(perturbed, labels, reduction="none")
-    return cross_entropy(clean, labels) + (number("beta", beta) * terms.sum(dim=1) + (nudge - nudge.detach())).mean()
+    divergence = number("beta", beta) * terms.sum(dim=1) + (nudge - nudge.detach())
+    if choice("reduction", reduction, ("mean", "none")) == "mean":
+        divergence = divergence.mean()
+    return cross_entropy(clean, labels, reduction=reduction) + divergence
