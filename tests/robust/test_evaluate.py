@@ -334,3 +334,22 @@ def test_a_rare_choice_for_the_whole_batch_is_randomness_too(seed):
     with pytest.warns(UserWarning, match="is random"):
         found = evaluate(sometimes_wrong, (inputs, labels), 0.0, seed=seed)
     assert found.robust_accuracy == pytest.approx(0.9 * 0.9 + 0.1 * 0.1, abs=0.06)
+
+
+def test_groups_and_the_worst_class_follow_the_closed_form():
+    model, inputs, labels = linear()
+    distance, groups = distances(model, inputs, labels), torch.arange(60) % 3 * 2
+    robust, known = (distance > in_a_gap(distance)).double(), torch.arange(60) != 7
+    data = TensorDataset(inputs, labels.where(known, -100))
+    found = evaluate(model, DataLoader(data, 25), in_a_gap(distance), groups=groups, attacks="apgd_targeted")
+    expected = {group: robust[known & (groups == group)].mean().item() for group in (0, 2, 4)}
+    assert {group: each.robust_accuracy for group, each in found.by_group.items()} == expected
+    worst = robust[known & (labels == found.worst_class)]
+    assert found.worst_class_accuracy == worst.mean() == min(robust[known & (labels == c)].mean() for c in labels)
+    interval = binomtest(int(worst.sum()), len(worst)).proportion_ci(method="wilson")
+    assert found.by_class[found.worst_class].robust_interval == pytest.approx(interval)
+    assert f"{min(expected, key=expected.get)}: {min(expected.values()):.1%} robust" in str(found)
+    with pytest.raises(ValueError, match="known order"):
+        evaluate(model, DataLoader(data, 25, shuffle=True), 0.1, groups=groups)
+    with pytest.raises(ValueError, match="each of the 60 examples"):
+        evaluate(model, data, 0.1, groups=groups[1:])

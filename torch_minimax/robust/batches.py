@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, SequentialSampler
 
 from ..constraints.box import Box
 
@@ -45,6 +45,19 @@ def sampling_doubts(data: Any) -> list[str]:
         "replacement": "the loader's sampler draws with replacement, so examples are repeated and others left out",
     }
     return [doubt for flag, doubt in doubts.items() if any(getattr(each, flag, None) is True for each in samplers)]
+
+
+def group_ids(groups: Any, data: Any, total: int | None) -> Tensor:
+    """``groups`` on the host, if it is sure which example each belongs to."""
+    in_order = not isinstance(data, DataLoader) or isinstance(data.sampler, SequentialSampler)
+    if total is None or not in_order:
+        raise ValueError("groups needs data in a known order: (inputs, labels), a Dataset, or an unshuffled DataLoader")
+    ids = torch.as_tensor(groups).cpu()
+    if ids.shape != (total,) or ids.is_floating_point():
+        raise ValueError(
+            f"groups must hold an integer for each of the {total} examples, got {ids.dtype} {tuple(ids.shape)}"
+        )
+    return ids.long()
 
 
 def bounds_of_batches(bounds: Box, data: Any) -> Callable[[Tensor], Box]:

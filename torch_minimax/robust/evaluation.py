@@ -15,7 +15,7 @@ from ..tensors.precision import full_precision
 from ..tensors.ranks import gathers_in_forward
 from .attacks import PGD, Model
 from .augmentation import seeded
-from .batches import bounds_of_batches, labelled_batches, sampling_doubts
+from .batches import bounds_of_batches, group_ids, labelled_batches, sampling_doubts
 from .ensemble import ATTACKS, STANDARD, Ensemble
 from .normalisation import Normalisation, PerChannel
 from .predictions import OUTPUTS
@@ -46,6 +46,7 @@ def evaluate(
     progress: bool = True,
     keep_inputs: bool = False,
     fixed: Mask = None,
+    groups: Tensor | Sequence[int] | None = None,
 ) -> Evaluation:
     """A classifier's accuracy, clean and under attack. An example is robust if it withstands every attack.
 
@@ -64,6 +65,7 @@ def evaluate(
         queries: Square's budget for each example.
         draws: for a random model, the passes over which APGD averages each gradient.
         keep_inputs: return the adversarial examples too, as the result's ``inputs``.
+        groups: each example's group, in the order of ``data``, for the result's ``by_group``.
 
     >>> model = torch.nn.Linear(1, 2, bias=False)
     >>> model.weight.data = torch.tensor([[-1.0], [1.0]])
@@ -83,6 +85,7 @@ def evaluate(
     for attack in named.values():
         _require_same_threat(attack, radii.largest, norm)
     batches, total = labelled_batches(data, count("batch_size", batch_size))
+    unread = None if groups is None else group_ids(groups, data, total)
     parts: list[Evaluation] = []
     notes: list[str] = []
     with (
@@ -115,7 +118,10 @@ def evaluate(
             kept = normalisation.normalised(batch.worst).cpu() if keep_inputs else None
             chances = torch.stack(batch.chances, dim=1).cpu() if batch.chances else None
             found = batch.labels.cpu(), batch.withstood.cpu(), flat, kept, chances, tuple(notes)
-            parts.append(Evaluation(tuple(named), *found))
+            own = None
+            if unread is not None:
+                own, unread = unread[: len(inputs)][batch.known.cpu()], unread[len(inputs) :]
+            parts.append(Evaluation(tuple(named), *found, own))
     if not any(part.count for part in parts):
         raise ValueError("data holds no labelled example; is it a generator that was used up?")
     evaluation = Evaluation.joined(parts)

@@ -16,9 +16,15 @@ _CLASSES_SHOWN = 20
 
 
 class ClassAccuracy(NamedTuple):
+    """The figures of one class or group."""
+
     examples: int
     clean_accuracy: float
     robust_accuracy: float
+
+    @property
+    def robust_interval(self) -> tuple[float, float]:
+        return _wilson(self.robust_accuracy * self.examples, self.examples)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +45,8 @@ class Evaluation:
     chances: Tensor | None = None
     #: The doubts that arose from the model, the data or the threat.
     notes: tuple[str, ...] = ()
+    #: Each example's group, if ``groups`` was given.
+    groups: Tensor | None = None
 
     @classmethod
     def joined(cls, parts: Sequence[Evaluation]) -> Evaluation:
@@ -46,12 +54,12 @@ class Evaluation:
         if len({part.attacks for part in parts}) != 1:
             raise ValueError("joined needs one or more evaluations, all by the same attacks")
         labels, withstood = torch.cat([part.labels for part in parts]), torch.cat([part.withstood for part in parts])
-        kept = [part.inputs for part in parts if part.inputs is not None]
-        inputs = torch.cat(kept) if len(kept) == len(parts) else None
+        inputs, groups = _joined([part.inputs for part in parts]), _joined([part.groups for part in parts])
         random = any(part.chances is not None for part in parts)
         chances = torch.cat([part._scores() for part in parts]) if random else None
         notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
-        return cls(parts[0].attacks, labels, withstood, sum(part.flat for part in parts), inputs, chances, notes)
+        flat = sum(part.flat for part in parts)
+        return cls(parts[0].attacks, labels, withstood, flat, inputs, chances, notes, groups)
 
     @property
     def count(self) -> int:
@@ -81,9 +89,28 @@ class Evaluation:
 
     @property
     def by_class(self) -> dict[int, ClassAccuracy]:
+        """The figures of each class that has examples."""
+        return self._by(self.labels)
+
+    @property
+    def by_group(self) -> dict[int, ClassAccuracy]:
+        """The same for each of ``evaluate``'s ``groups``, if it was given any."""
+        return {} if self.groups is None else self._by(self.groups)
+
+    @property
+    def worst_class(self) -> int:
+        """The class with the lowest robust accuracy."""
+        return _weakest_first(self.by_class)[0][0]
+
+    @property
+    def worst_class_accuracy(self) -> float:
+        """Its robust accuracy. As the lowest of several estimates, this tends to be low where classes are level."""
+        return self.by_class[self.worst_class].robust_accuracy
+
+    def _by(self, ids: Tensor) -> dict[int, ClassAccuracy]:
         found, scores = {}, self._scores().double()
-        for label in self.labels.unique().tolist():
-            own = scores[self.labels == label]
+        for label in ids.unique().tolist():
+            own = scores[ids == label]
             found[label] = ClassAccuracy(len(own), *(own[:, [0, -1]].sum(dim=0) / len(own)).tolist())
         return found
 
@@ -124,19 +151,41 @@ class Evaluation:
         """All of the above, as text."""
         rows = [(f"{self.count} examples", "accuracy  95% interval")]
         for name, done in (("clean", 0), ("robust", len(self.attacks))):
-            low, high = _wilson(self._left(done), self.count)
-            rows.append((name, f"{self._left(done) / self.count:8.1%}  {low:.1%} to {high:.1%}"))
+            rows.append((name, f"{self._left(done) / self.count:8.1%}  {_span(_wilson(self._left(done), self.count))}"))
         rows += [(f"  after {name}", f"{left:8.1%}") for name, left in self.by_attack.items()]
-        classes = list(self.by_class.items())
-        if many := len(classes) > _CLASSES_SHOWN:
-            classes = sorted(classes, key=lambda item: item[1].robust_accuracy)[:_CLASSES_SHOWN]
-        rows.append(("weakest classes" if many else "class", "   clean  robust  examples"))
-        for label, (size, clean, robust) in classes:
-            rows.append((f"  {class_names[label] if class_names else label}", f"{clean:8.1%}{robust:8.1%}{size:10}"))
+        rows += _rows_of(self.by_class, "class", "classes", class_names)
+        rows += _rows_of(self.by_group, "group", "groups", None) if self.groups is not None else []
         if self.chances is not None:
             rows.append(("random model", "each figure is an expectation over fresh draws"))
         width = max(len(name) for name, _ in rows)
         return "\n".join([*(f"{name:{width}} {rest}" for name, rest in rows), *(f"Note: {d}" for d in self.doubts)])
+
+
+def _joined(parts: list[Tensor | None]) -> Tensor | None:
+    present = [part for part in parts if part is not None]
+    return torch.cat(present) if len(present) == len(parts) else None
+
+
+def _weakest_first(figures: dict[int, ClassAccuracy]) -> list[tuple[int, ClassAccuracy]]:
+    return sorted(figures.items(), key=lambda item: item[1].robust_accuracy)
+
+
+def _rows_of(
+    figures: dict[int, ClassAccuracy], kind: str, plural: str, names: Sequence[str] | None
+) -> list[tuple[str, str]]:
+    ranked, many = _weakest_first(figures), len(figures) > _CLASSES_SHOWN
+    rows = [(f"weakest {plural}" if many else kind, "   clean  robust  examples  95% interval")]
+    for label, each in ranked[:_CLASSES_SHOWN] if many else figures.items():
+        numbers = f"{each.clean_accuracy:8.1%}{each.robust_accuracy:8.1%}{each.examples:10}"
+        rows.append((f"  {names[label] if names else label}", f"{numbers}  {_span(each.robust_interval)}"))
+    for label, worst in ranked[:1]:
+        verdict = f"{worst.robust_accuracy:.1%} robust (95% interval {_span(worst.robust_interval)})"
+        rows.append((f"worst {kind}", f"{names[label] if names else label}: {verdict}"))
+    return rows
+
+
+def _span(interval: tuple[float, float]) -> str:
+    return f"{interval[0]:.1%} to {interval[1]:.1%}"
 
 
 def _wilson(successes: float, trials: int) -> tuple[float, float]:
