@@ -13,6 +13,8 @@ method: single_loop    # single_loop, pgd, fgsm, n_fgsm, free or natural, or a l
 baselines: ${from_preset:baselines}   # trained as well, for comparison
 epsilon: ${oc.select:data.epsilon,0.1}
 norm: linf             # or l2
+worst_class: false     # weight the classes by their loss, in every method
+weight_radius: 0.0     # single_loop also perturbs each layer's weights, by this share of their norm
 
 preset: ${oc.select:data.preset,generic}   # the entry of presets that the keys below start from
 epochs: ${from_preset:epochs}
@@ -41,6 +43,9 @@ single_loop:
   reset: ${from_preset:reset}   # the chance that a visit redraws an example's perturbation
   table_dtype: ${from_preset:table_dtype}
   table_on_host: false
+class_weights:         # of worst_class
+  step: 0.01
+  floor: 0.3           # the share of the weight that stays uniform
 pgd:
   steps: 10
   step: null           # over the training radius; null: 2.5 / steps

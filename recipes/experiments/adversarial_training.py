@@ -57,7 +57,7 @@ def run(run: Run) -> Results:
 
 def _checked_methods(config: Any) -> list[str]:
     """Checks all settings now, so that none fails after an earlier method has trained."""
-    for key in ("train_radius", "epsilon_warmup", "lr", "trades_beta"):
+    for key in ("train_radius", "epsilon_warmup", "lr", "trades_beta", "weight_radius"):
         number(key, config[key])
     positive("lr_peak", config.lr_peak, 0.99)
     count("watch_steps", config.watch_steps)
@@ -70,6 +70,12 @@ def _checked_methods(config: Any) -> list[str]:
     ]
     if not names:
         raise ValueError("method names nothing to train")
+    if not isinstance(config.worst_class, bool):
+        raise ValueError(f"worst_class must be true or false, got {config.worst_class!r}")
+    number("class_weights.step", config.class_weights.step)
+    number("class_weights.floor", config.class_weights.floor, high=1)
+    if config.weight_radius and not ("single_loop" in names and config.single_loop.dual_steps):
+        raise ValueError("weight_radius needs the adversary's own pass: method=single_loop, with dual_steps >= 1")
     stand_in = torch.nn.Linear(1, 1)
     for name in names:
         ADVERSARIES[name](config, stand_in)

@@ -16,7 +16,7 @@ from ..models.classifiers import build_classifier, in_float32, logits
 from ..reporting.comparison import compare
 from ..reporting.figures import Curves, Panel
 from ..reporting.results import Results, over_seeds
-from ..robust.accuracy import Attack, accuracy, pgd
+from ..robust.accuracy import Attack, accuracy, pgd, verdicts, worst_class_accuracy
 from ..runtime.building import as_dict
 from ..runtime.methods import Method, chosen_methods, rates
 from ..runtime.run import Run
@@ -136,9 +136,11 @@ def run(run: Run) -> Results:
             fit(module, f"{method.name}_seed_{seed}")
             for key in curves.panels:
                 curves.add(key, method.name, module.curve(key, objective), seed)
+            robust = verdicts(model, test, pgd(config.epsilon, "linf", steps))
             row = {
                 "clean_accuracy": accuracy(model, test),
-                "robust_accuracy": accuracy(model, test, pgd(config.epsilon, "linf", steps)),
+                "robust_accuracy": robust.sum().item() / len(robust),
+                "worst_class_accuracy": worst_class_accuracy(robust, test.labels),
                 "epsilon": float(config.epsilon),
                 **module.measure(),
                 "early_loss": early_mean(module.curve("step", objective)),

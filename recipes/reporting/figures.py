@@ -108,6 +108,21 @@ class Pictures(Figure):
         return {"kind": "pictures", "title": self.title}
 
 
+class Bars(Figure):
+    """For each category, a bar per method: a share with its interval, in front of a pale bar for reference."""
+
+    header = ("category", "method", "value", "low", "high", "reference")
+
+    def __init__(self, title: str, label: str) -> None:
+        self.title, self.label, self.rows = title, label, []
+
+    def add(self, category: str, method: str, value: float, interval: tuple[float, float], reference: float) -> None:
+        self.rows.append((category, method, value, *interval, reference))
+
+    def layout(self) -> dict[str, Any]:
+        return {"kind": "bars", "title": self.title, "label": self.label}
+
+
 def redraw(folder: Path) -> None:
     """Draw all of a run's figures again from its CSV files."""
     if not (layouts := _layouts(folder)):
@@ -130,7 +145,7 @@ def _draw(folder: Path, name: str, layout: dict[str, Any]) -> None:
     csv.field_size_limit(2**30)  # one field holds a whole image
     with (folder / f"{name}.csv").open(newline="", encoding="utf-8-sig") as file:
         rows = list(csv.DictReader(file))
-    figure = (_draw_curves if layout["kind"] == "curves" else _draw_pictures)(rows, layout)
+    figure = {"curves": _draw_curves, "pictures": _draw_pictures, "bars": _draw_bars}[layout["kind"]](rows, layout)
     figure.suptitle(layout["title"])
     figure.savefig(folder / f"{name}.png", dpi=130)
     figure.set_layout_engine("none")  # laying it out again would take as long as drawing it
@@ -207,6 +222,24 @@ def _draw_method(axes: Any, panel: Panel, seeds: list[list[tuple[float, float]]]
     if len(seeds) > 1:
         axes.fill_between(x, y.min(axis=0), y.max(axis=0), color=style["color"], alpha=0.18, linewidth=0)
     return axes.plot(x, np.ma.median(y, axis=0), marker="o" if panel.markers else None, markersize=4, **style)[0]
+
+
+def _draw_bars(rows: list[dict[str, str]], layout: dict[str, Any]) -> mpl.Figure:
+    methods = list(dict.fromkeys(row["method"] for row in rows))
+    figure = mpl.Figure(figsize=(7.0, 1.5 + 0.16 * len(rows) + 0.1 * len(rows) / len(methods)), layout="constrained")
+    axes, height = figure.add_subplot(xlim=(0, 1), xlabel=layout["label"]), 0.8 / len(methods)
+    for position, method in enumerate(methods):
+        own = [row for row in rows if row["method"] == method]
+        value, low, high, reference = (np.array([float(row[key]) for row in own]) for key in Bars.header[2:])
+        places = np.arange(len(own)) - 0.4 + height * (position + 0.5)
+        axes.barh(places, reference, height, color=colour(method), alpha=0.2)
+        axes.barh(places, value, height, color=colour(method), label=method)
+        axes.hlines(places, low, high, color="black", linewidth=1)
+    axes.set_yticks(range(len(own)), [row["category"] for row in own], parse_math=False)
+    axes.set_ylim(len(own) - 0.5, -0.5)
+    axes.xaxis.set_major_formatter(ticker.PercentFormatter(1))
+    figure.legend(loc="outside lower center", ncols=min(len(methods), 4), frameon=False)
+    return figure
 
 
 def _draw_pictures(rows: list[dict[str, str]], layout: dict[str, Any]) -> mpl.Figure:

@@ -30,11 +30,20 @@ def batch_size_for(split: Split) -> int:
 
 
 def accuracy(model: nn.Module, split: Split, attack: Attack | None = None, seed: int = 0) -> float:
-    """The share classified correctly. Ranks divide the batches, so each image counts once, with the same seed."""
+    """The share classified correctly."""
+    return verdicts(model, split, attack, seed).sum().item() / len(split.labels)
+
+
+def worst_class_accuracy(right: Tensor, labels: Tensor) -> float:
+    return min(right[labels == label].double().mean().item() for label in labels.unique())
+
+
+def verdicts(model: nn.Module, split: Split, attack: Attack | None = None, seed: int = 0) -> Tensor:
+    """1 for each image that is classified correctly. Ranks divide the batches, each of which has its own seed."""
     model = in_float32(model)
     device = device_of(model)
     rank, ranks = rank_and_count()
-    correct = torch.zeros((), dtype=torch.long, device=device)
+    correct = torch.zeros(len(split.labels), dtype=torch.long, device=device)
     with tm.robust.eval_mode(model), tm.robust.full_precision():
         for start in range(0, len(split.labels), size := batch_size_for(split))[rank::ranks]:
             images, labels = split.take(slice(start, start + size)).to(device)
@@ -42,10 +51,10 @@ def accuracy(model: nn.Module, split: Split, attack: Attack | None = None, seed:
                 attacked = images.clone() if attack is None else attack(model, images, labels)
                 with torch.no_grad():
                     best, answers = logits(model, attacked).max(dim=1)
-            correct += ((answers == labels) & ~best.isnan()).sum()
+            correct[start : start + size] = (answers == labels) & ~best.isnan()
     if ranks > 1:
         dist.all_reduce(correct)
-    return correct.item() / len(split.labels)
+    return correct.cpu()
 
 
 def pgd(epsilon: float, norm: str, steps: int = 50, restarts: int = 1) -> Attack:

@@ -20,11 +20,12 @@ from .optimizers import groups_and_base, lr_share
 class RobustClassifier(ImageTraining):
     """All methods share the data order, the loss, the optimizer and both warm-ups. Only the adversary differs.
 
-    Lightning takes its ordinary step, unless the adversary is a player: then this makes a ``MinimaxModule``.
+    Lightning takes its ordinary step, unless there is a dual player: then this makes a ``MinimaxModule``.
     """
 
     def __new__(cls, run: Any = None, method: str = "natural", *args: Any, **kwargs: Any) -> Any:
-        return super().__new__(_RobustGame if cls is RobustClassifier and ADVERSARIES[method].is_player() else cls)
+        is_game = ADVERSARIES[method].is_player() or (run is not None and run.config.get("worst_class"))
+        return super().__new__(_RobustGame if cls is RobustClassifier and is_game else cls)
 
     def __init__(self, run: Run, method: str, model: nn.Module, train: Split, held_out: Split) -> None:
         super().__init__(run, train, run.seed)
@@ -32,29 +33,43 @@ class RobustClassifier(ImageTraining):
         self.radius = self.config.epsilon * self.config.train_radius
         self.adversary = ADVERSARIES[method](self.config, model)
         self.replays = self.adversary.replays
+        self.weight_radius = self.config.get("weight_radius", 0.0) if method == "single_loop" else 0.0
+        self.classes = None
+        if self.config.get("worst_class"):
+            self.classes = tm.GroupWeights(int(train.labels.max()) + 1, **self.config.class_weights)
 
     def configure_optimizers(self) -> Any:
         config, adversary = self.config, self.adversary
         groups, base = groups_and_base(config, self.model)
         steps = self.trainer.estimated_stepping_batches
         shares = [lambda k: lr_share(config, (k + 0.5) / steps)] * len(groups)
-        if (dual := adversary.make_player(self.train_split.images.shape, self.device)) is None:
-            optimizer: torch.optim.Optimizer = tm.Player(groups, config.lr, base=base)
+        players = adversary.make_player(self.train_split.images.shape, self.device), self.classes
+        if duals := [player for player in players if player is not None]:
+            optimizer: torch.optim.Optimizer = tm.AdversarialGDA(
+                groups,
+                duals if duals[1:] else duals[0],
+                config.lr,
+                adversary.dual_steps,
+                weight_radius=self.weight_radius,
+                base=base,
+            )
         else:
-            optimizer = tm.AdversarialGDA(groups, dual, config.lr, adversary.dual_steps, base=base)
-            shares.append(lambda k: 1.0)
+            optimizer = tm.Player(groups, config.lr, base=base)
+        shares += [lambda k: 1.0] * len(duals)
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, shares)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def prepare_batch(self, batch: Any) -> tuple[Tensor, ...]:
-        """The perturbed images, their labels and, for TRADES, the clean logits."""
+        """The perturbed images, their labels and, for TRADES, what :meth:`_clean_pass` gave."""
         radius = self.radius * ramp((self.global_step + 1) / self.total_steps, self.config.epsilon_warmup)
         self.images_passed += self.adversary.attack_passes * len(batch[2]) * (radius > 0)
         perturbed, clean = self.adversary.perturb(batch, radius, self._clean_pass)
         return (perturbed, batch[2]) if clean is None else (perturbed, batch[2], clean)
 
     def _clean_pass(self, images: Tensor) -> Tensor | None:
-        return self._logits(images) if self.config.loss == "trades" else None
+        if self.config.loss != "trades":
+            return None
+        return images if self.weight_radius else self._logits(images)  # weights that move need a pass each time
 
     def _logits(self, images: Tensor) -> Tensor:
         self.images_passed += len(images)
@@ -62,9 +77,13 @@ class RobustClassifier(ImageTraining):
 
     def objective(self, batch: Any) -> Tensor:
         images, labels, *clean = batch
+        reduction = "mean" if self.classes is None else "none"
         if clean:
-            return tm.trades_loss(clean[0], self._logits(images), labels, self.config.trades_beta)
-        return nn.functional.cross_entropy(self._logits(images), labels)
+            reference = self._logits(clean[0]) if self.weight_radius else clean[0]
+            loss = tm.trades_loss(reference, self._logits(images), labels, self.config.trades_beta, reduction)
+        else:
+            loss = nn.functional.cross_entropy(self._logits(images), labels, reduction=reduction)
+        return loss if self.classes is None else self.classes(loss, labels)
 
     def measure(self) -> dict[str, float]:
         attack = pgd(self.config.epsilon, self.config.norm, self.config.watch_steps)

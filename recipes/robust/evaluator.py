@@ -15,12 +15,12 @@ from torch_minimax.robust import norm_name
 from ..data.images import ImageData, Split
 from ..models.classifiers import device_of, in_float32, logits
 from ..models.threshold import caveat
-from ..reporting.figures import Curves, Panel, Pictures
+from ..reporting.figures import Bars, Curves, Panel, Pictures
 from ..runtime.building import as_dict, build
 from ..runtime.run import Run
 from .accuracy import accuracy, batch_size_for, pgd, rank_and_count
 
-_FIGURE_STEPS = 20
+_FIGURE_STEPS = _CLASSES_DRAWN = 20
 
 
 class Evaluator:
@@ -32,6 +32,7 @@ class Evaluator:
             count(key, 1 if value is None else value)
         count("eval.sweep_images", config.eval.sweep_images)
         self.run, self.epsilon = run, number("epsilon", config.epsilon)
+        self._found: dict[str, tm.Evaluation] = {}
         self.norm = config.norm = norm_name(config.norm)
         self.attack = build(config.eval.attack, epsilon=self.epsilon, norm=self.norm)
         first: dict[str, Any] = {"epsilon": self.epsilon, "norm": self.norm, "attacks": [self.attack]}
@@ -51,12 +52,14 @@ class Evaluator:
         run, test = self.run, data.test.sample(self.run.config.test_size)
         attacked = test.sample(run.config.eval.images)
         run.say(f"{name}: attacking {len(attacked.labels)} test images with {run.config.eval.name}")
-        found = self._attacked(in_float32(model), attacked)
+        found = self._found[name] = self._attacked(in_float32(model), attacked)
         heading = (
             f"{run.config.data.name}, split {data.choice.test}: {found.count} of its {len(data.test.labels)} images"
         )
         draws = ["the key for draws is ++eval.ensemble.draws"] if found.chances is not None else []
-        notes = "".join(f"Note: {note}\n" for note in (*draws, *data.choice.notes))
+        missed = len(data.test.labels.unique()) - len(found.by_class)
+        unseen = [f"the sample misses {missed} of the classes, which may be worse: raise eval.images"] * bool(missed)
+        notes = "".join(f"Note: {note}\n" for note in (*draws, *unseen, *data.choice.notes))
         report = f"{heading}\n{found.table(data.classes)}\n{notes}{caveat(model, self.norm)}"
         run.write(f"evaluation_{name}.txt", report)
         run.say(report)
@@ -64,10 +67,13 @@ class Evaluator:
             under_pgd = found.by_attack["pgd"]
         else:
             under_pgd = accuracy(model, attacked, pgd(self.epsilon, self.norm), run.seed)
+        worst = found.by_class[found.worst_class]
         return {
             "clean_accuracy": accuracy(model, test),
             "robust_accuracy": found.robust_accuracy,
             **dict(zip(("robust_accuracy_low", "robust_accuracy_high"), found.robust_interval)),
+            "worst_class_accuracy": worst.robust_accuracy,
+            **dict(zip(("worst_class_accuracy_low", "worst_class_accuracy_high"), worst.robust_interval)),
             "pgd_accuracy": under_pgd,
             "epsilon": self.epsilon,
             "test_images": len(test.labels),
@@ -91,12 +97,25 @@ class Evaluator:
         return tm.Evaluation.joined(parts)
 
     def draw(self, models: dict[str, nn.Module], data: ImageData) -> None:
+        if self._found:
+            self.run.figure("accuracy_by_class", self._accuracy_by_class(data))
         self.run.figure("accuracy_vs_epsilon", self._accuracy_against_epsilon(models, data))
         self.run.figure("attacked_images", self._attacked_images(models, data))
 
     @property
     def title(self) -> str:
         return f"{self.run.config.data.name}, ε = {radius_text(self.epsilon)} ({self.norm})"
+
+    def _accuracy_by_class(self, data: ImageData) -> Bars:
+        first = next(iter(self._found.values())).by_class
+        shown = sorted(first, key=lambda label: first[label].robust_accuracy)[:_CLASSES_DRAWN]
+        which = "each class" if len(shown) == len(first) else f"the {len(shown)} weakest classes"
+        figure = Bars(f"{self.title}: {which}", "accuracy: robust, with its 95% interval, and clean (pale)")
+        for method, found in self._found.items():
+            classes = found.by_class
+            for label, each in ((label, classes[label]) for label in shown):
+                figure.add(data.classes[label], method, each.robust_accuracy, each.robust_interval, each.clean_accuracy)
+        return figure
 
     def _accuracy_against_epsilon(self, models: dict[str, nn.Module], data: ImageData) -> Curves:
         config = self.run.config

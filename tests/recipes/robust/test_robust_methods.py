@@ -1,5 +1,6 @@
 """The methods of robust training, their options, and the networks for colour images."""
 
+import csv
 import shutil
 
 import numpy as np
@@ -210,3 +211,31 @@ def test_free_keeps_images_with_their_labels_when_an_epoch_is_cut_short():
 def test_another_of_our_attacks_evaluates(tmp_path):
     (row,) = run(tmp_path, *TINY, "eval.attack._target_=torch_minimax.FGSM", "~eval.attack.steps").values()
     assert row["robust_accuracy"] == pytest.approx(row["pgd_accuracy"], abs=0.11)
+
+
+@pytest.mark.parametrize(("loss", "passes"), [("cross_entropy", [2, 2, 1]), ("trades", [4, 3, 1])])
+def test_further_adversaries_reach_the_pair_and_resume(loss, passes, tmp_path):
+    methods = ["single_loop", "n_fgsm", "natural"]
+    options = [*TINY, f"method=[{','.join(methods)}]", f"loss={loss}", "train_size=40", "held_out=4", "watch_steps=1"]
+    results = run(tmp_path, *options, "worst_class=true", "weight_radius=0.1", "class_weights.floor=0.25", "epochs=1")
+    assert [row["passes"] for row in results.values()] == passes
+    run(tmp_path, *options, "resume=true", "epochs=2")
+    for method in methods:
+        (state,) = torch.load(tmp_path / f"checkpoints/{method}.ckpt", weights_only=True)["optimizer_states"]
+        assert state["param_groups"][-1]["floor"] == 0.25 and state["param_groups"][-1]["lr"] == 0.01
+        assert state["players"][-1]["memory"]["steps"] == 2 and state["players"][-1]["memory"]["log_weights"].any()
+
+
+def test_the_worst_class_is_the_reports_and_the_figures(tmp_path, capsys):
+    (row,) = run(tmp_path, *TINY, "method=natural", "train_size=40", "epsilon=0", "test_size=8").values()
+    worst, *others = csv.DictReader((tmp_path / "accuracy_by_class.csv").read_text().splitlines())
+    assert row["worst_class_accuracy"] == float(worst["value"]) <= min(float(each["value"]) for each in others)
+    assert row["worst_class_accuracy_high"] == float(worst["high"]) > row["worst_class_accuracy"]
+    printed = capsys.readouterr().out
+    assert f"{worst['category']}: 0.0% robust (95% interval" in printed and "misses 2 of the classes" in printed
+
+
+@pytest.mark.parametrize("options", [["weight_radius=0.1", "method=pgd"], ["worst_class=3"], ["class_weights.floor=2"]])
+def test_bad_settings_of_the_adversaries_fail_before_training(options, tmp_path):
+    with pytest.raises(ValueError, match=options[0].partition("=")[0]):
+        run(tmp_path, *options)
