@@ -12,6 +12,11 @@ NAMES = {
     **{name: (f"solvers.{name}:run", None) for name in ("calls", "auto", "outside")},
     "robustness": ("robustness.recipes:run", None),
     "cifar": ("robustness.recipes:cifar", None),
+    "worst_class": ("robustness.adversaries:classes", "fashion_mnist"),
+    "weight_radius": ("robustness.adversaries:weights", "fashion_mnist"),
+    "cifar_adversaries": ("robustness.adversaries:on_cifar", "cifar10"),
+    "adversaries_cost": ("robustness.adversaries:cost", None),
+    "rare_groups": ("robustness.rare_groups:run", "libsvm"),
     "threshold": ("robustness.threshold:run", "mnist"),
     "epoch": ("speed.epoch:run", "mnist"),
     "tuning": ("reproductions.tuning:run", "mnist"),
@@ -23,8 +28,8 @@ def main() -> None:
     parser.add_argument("names", nargs="*", metavar="name", help=f"any of {', '.join(NAMES)}; the default is all")
     parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"), help="for figures and training runs")
     parser.add_argument("--mnist", type=Path, help="the data.root of MNIST, for robustness, threshold, epoch, tuning")
-    parser.add_argument("--fashion-mnist", type=Path, help="the data.root of Fashion-MNIST, for robustness")
-    parser.add_argument("--cifar10", type=Path, help="the data.root of CIFAR-10, for cifar")
+    parser.add_argument("--fashion-mnist", type=Path, help="the data.root of Fashion-MNIST")
+    parser.add_argument("--cifar10", type=Path, help="the data.root of CIFAR-10")
     parser.add_argument("--libsvm", type=Path, help="the folder of dna, pendigits, letter and madelon")
     parser.add_argument("--netlib", type=Path, help="a folder of linear programs as .npz files, for outside")
     parser.add_argument("--half", choices=("tuning", "held_out"), default="held_out", help="of auto's suite")
@@ -36,7 +41,7 @@ def main() -> None:
         print(f"\n## {name}", flush=True)
         place, data = NAMES[name]
         if data and getattr(arguments, data) is None:
-            print(f"skipped, as --{data} was not given")
+            print(f"skipped, as --{data.replace('_', '-')} was not given")
         else:
             pkgutil.resolve_name(f"benchmarks.{place}")(arguments)
 

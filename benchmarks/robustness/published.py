@@ -1,4 +1,4 @@
-"""The README's figure: robustness on MNIST and its cost, beside published models."""
+"""Robustness on MNIST and its cost, beside published models."""
 
 from pathlib import Path
 

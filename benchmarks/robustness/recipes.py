@@ -6,7 +6,7 @@ from typing import Any
 
 from ..common.recipe import recipe
 from ..common.timing import print_table
-from . import headline
+from . import published
 
 SEEDS = {f"single_loop_{seed}": [f"seed={seed}"] for seed in range(3)}
 #: The baselines have the epochs that take about as long as the default's, and settings chosen on held-out images.
@@ -54,7 +54,7 @@ def run(arguments: Namespace, data_sets: Sequence[str] = ("mnist", "fashion_mnis
         header = [data, "passes", "seconds", "clean", "PGD-50", EVALUATIONS[data]]
         print_table(header, ([name, *row] for name, row in rows.items()))
         if data == "mnist":
-            headline.draw(mean[-1], mean[0], arguments.out / "robustness.png")
+            published.draw(mean[-1], mean[0], arguments.out / "mnist_published.png")
 
 
 def cifar(arguments: Namespace) -> None:

@@ -1,0 +1,91 @@
+"""Class weights and the weight adversary, with everything else shared, under APGD and targeted APGD."""
+
+import statistics
+import tempfile
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from ..common.recipe import BRIEF_EVALUATION, recipe
+from ..common.timing import print_table
+from . import headline
+
+WEIGHTED = "worst_class=true"
+N_FGSM = ["method=n_fgsm", "train_radius=1.0"]
+#: Each one's settings, and the epochs of a short run and of one about as long as the default.
+METHODS = {
+    "pgd": (["method=pgd", "batch_size=100"], (1, 3)),
+    "free": (["method=free"], (1, 4)),
+    "n_fgsm": (N_FGSM, (3, 13)),
+    "n_fgsm_weighted": ([*N_FGSM, WEIGHTED], (3, 13)),
+    "single_loop": ([], (3, 12)),
+    "single_loop_weighted": ([WEIGHTED], (3, 12)),
+}
+RADIUS = "weight_radius=0.02"
+_COLUMNS = ["seeds", "passes", "seconds", "clean", "robust", "worst class"]
+
+
+def judged(arguments: Namespace, data: str, name: str, *settings: str) -> dict[str, Any]:
+    """Training and evaluation are two runs, so that one can be timed while the other is not."""
+    folder = arguments.out / name
+    source = f"data={data}", f"data.root='{getattr(arguments, data)}'"
+    training = recipe(folder, *source, *BRIEF_EVALUATION, *settings)
+    judge = "experiment=evaluate", f"run='{folder}'", "eval=apgd", "eval.sweep_images=1"
+    return training | recipe(folder.with_name(f"{name}_judged"), *judge)
+
+
+def _cells(runs: list[dict[str, Any]]) -> list[Any]:
+    cells: list[Any] = [
+        len(runs),
+        *(round(statistics.mean(r[key] for r in runs)) for key in ("passes", "train_seconds")),
+    ]
+    for key in ("clean", "robust", "worst_class"):
+        percents = [100 * run[f"{key}_accuracy"] for run in runs]
+        each = f" ({', '.join(f'{one:.1f}' for one in percents)})" if runs[1:] and key != "clean" else ""
+        cells.append(f"{statistics.mean(percents):.1f}{each}")
+    return cells
+
+
+def classes(arguments: Namespace) -> None:
+    found = {}
+    for name, (settings, lengths) in METHODS.items():
+        for epochs, seeds in zip(lengths, (1, 3 if name.startswith("single_loop") else 1)):
+            own = [*settings, f"epochs={epochs}"]
+            found[name, epochs] = [
+                judged(arguments, "fashion_mnist", f"classes_{name}_{epochs}_{seed}", *own, f"seed={seed}")
+                for seed in range(seeds)
+            ]
+    print_table(["method", "epochs", *_COLUMNS], ([*key, *_cells(runs)] for key, runs in found.items()))
+    headline.draw(found, arguments.out / "worst_class.png")
+
+
+def weights(arguments: Namespace) -> None:
+    rows = []
+    for name, extra in {"plain": [], "radius": [RADIUS], "weighted": [WEIGHTED]}.items():
+        settings = ["train_size=5000", "epochs=30", *extra]
+        seeds = range(1 if name == "weighted" else 3)
+        runs = [judged(arguments, "fashion_mnist", f"small_{name}_{seed}", *settings, f"seed={seed}") for seed in seeds]
+        rows.append([" ".join(extra) or "neither", *_cells(runs)])
+    print_table(["5,000 images", *_COLUMNS], rows)
+
+
+def on_cifar(arguments: Namespace) -> None:
+    rows = []
+    for name, extra in {"default": [], "radius": [RADIUS], "weighted": [WEIGHTED]}.items():
+        run = judged(arguments, "cifar10", f"cifar_{name}", "epochs=4", *extra)
+        rows.append([" ".join(extra) or "neither", *_cells([run])])
+    print_table(["CIFAR-10", *_COLUMNS], rows)
+
+
+def cost(arguments: Namespace, rounds: int = 9) -> None:
+    """Short epochs in turn, since a machine's speed drifts more between whole runs than these differ."""
+
+    def seconds(*extra: str) -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            short = "preset=fashion", "epochs=1", "watch_steps=1", *BRIEF_EVALUATION
+            return recipe(Path(folder), *short, *extra)["train_seconds"]
+
+    times = [(seconds(), seconds(WEIGHTED), seconds(RADIUS)) for _ in range(rounds + 1)][1:]
+    ratios = {name: [each[at] / each[0] for each in times] for at, name in enumerate((WEIGHTED, RADIUS), 1)}
+    rows = [(name, statistics.median(own), min(own), max(own)) for name, own in ratios.items()]
+    print_table(["epoch", "time over the default's", "least", "most"], rows)
