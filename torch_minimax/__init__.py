@@ -41,7 +41,7 @@ from .robust import (
 )
 from .solve import Result, solve
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "EGDA",
     "FGM",

@@ -29,11 +29,17 @@ class Record(NamedTuple):
 
 @dataclass
 class Result:
-    """What :func:`solve` found. ``x`` and ``y`` are the checked point with the smallest residual.
+    r"""What :func:`solve` found.
 
-    ``residual`` is the norm of the gradient mapping there, ``‖z − prox(z − F(z))‖``, and ``converged``
-    says that it is at most ``tol``. That makes the point stationary, which in a convex-concave game is a
-    saddle. ``grad_evals`` counts every call of f, checks included. ``reason`` says why it stopped.
+    Attributes:
+        x: the primal part of the checked point with the smallest residual.
+        y: its dual part.
+        converged: whether ``residual <= tol``. The point is then stationary: in a convex-concave game, a saddle.
+        residual: :math:`\|z - \mathrm{prox}(z - F(z))\|` there, which without constraints is the gradient's norm.
+        grad_evals: every call of f, checks included; never above ``max_evals``.
+        history: ``(grad_evals, residual)`` at each check.
+        reason: why it stopped.
+        tol: the tolerance that applied.
     """
 
     x: Any
@@ -62,12 +68,13 @@ def solve(
     max_evals: int = 100_000,
     progress: bool = False,
 ) -> Result:
-    """Solve ``min_x max_y f(x, y)``, leaving ``x0`` and ``y0`` unchanged.
+    r"""Solve :math:`\min_x \max_y f(x, y)`, leaving ``x0`` and ``y0`` unchanged.
 
     Args:
         x0, y0: each a tensor or a sequence of tensors; f receives the same.
         method: a pair class or a ``partial`` of one; the default is :class:`Auto`. If it keeps an
             average, that is checked as well as the iterate.
+        constraint, dual_constraint: as for a :class:`Pair`.
         tol: the residual to reach. By default 1e-6; if progress stalls above that, a residual that rounding
             explains will do, and the result's ``reason`` and ``tol`` say so.
         max_evals: the most calls of f, even in the middle of a nested method's step.

@@ -77,15 +77,15 @@ def _forward_backward(player: Player, gradient: Vector) -> None:
 
 
 class ExtraAnchoredGradient(_Anchored):
-    """Extra anchored gradient with proximal terms. With ``b = 2/(t + 3)`` and n the last step's subgradient::
+    r"""Extra anchored gradient with proximal terms. With :math:`b = 2/(t + 3)` and n the last subgradient:
 
-        c = z + b·(z₀ − z)      z ← prox(c − lr·F(c − lr·(F(z) + n)))
+    .. math:: c = z + b (z_0 - z), \qquad z \gets \mathrm{prox}\big(c - \eta F(c - \eta (F(z) + n))\big)
 
     Two closure calls a step, one of them possibly outside the constraints. The first step takes a third,
-    for the proximal gradient step that gives z₀. With ``lr = 1/(√5 L)``, after T steps
-    ``‖F(z) + n‖² <= 288 L² ‖start − z*‖² / (T + 1)²``. The arguments are those of :class:`Pair`.
+    for the proximal gradient step that gives z₀. With :math:`\eta = 1/(\sqrt5 L)`, after T steps
+    :math:`\|F(z) + n\|^2 \le 288 L^2 \|z_\text{start} - z^*\|^2 / (T + 1)^2`. The arguments are those of :class:`Pair`.
 
-    Reference: Kovalev and Gasnikov (2022), Algorithm 3; Yoon and Ryu (2021).
+    Reference: :cite:t:`kovalev2022`, Algorithm 3; :cite:t:`yoon2021`.
     """
 
     extrapolates = False  # because of the first step's third pass
@@ -112,18 +112,18 @@ class ExtraAnchoredGradient(_Anchored):
 
 
 class FastExtraGradient(_Anchored):
-    """Fast extragradient. With ``b = 1/(k + 1)`` and ``c = z + b·(z₀ − z)``::
+    r"""Fast extragradient. With :math:`b = 1/(k + 1)` and :math:`c = z + b (z_0 - z)`:
 
-        w = c − (1 − b)(lr + 2·rho)·F(z)      z ← c − lr·F(w) − 2·rho·(1 − b)·F(z)
+    .. math:: w = c - (1 - b)(\eta + 2\rho) F(z), \qquad z \gets c - \eta F(w) - 2\rho (1 - b) F(z)
 
-    Two closure calls a step. With ``lr = 1/L`` on a monotone game, ``‖F(z)‖ <= 2L ‖z₀ − z*‖ / k``.
+    Two closure calls a step. With :math:`\eta = 1/L` on a monotone game, :math:`\|F(z)\| \le 2L \|z_0 - z^*\| / k`.
     With constraints, F(z) includes the last proximal step's subgradient and w may be infeasible.
 
     Args:
         rho: the game's comonotonicity: 0 if monotone, and down to ``−lr/2`` for some that are not.
             With several step sizes, it is scaled with each relative to ``lr``.
 
-    Reference: Lee and Kim (2021).
+    Reference: :cite:t:`lee2021`.
     """
 
     def __init__(

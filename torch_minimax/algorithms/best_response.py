@@ -20,7 +20,7 @@ class AlternatingBestResponse(NestedPair):
         mode: ``"theory"`` gives each response ``2√κ·log(24κ)`` iterations. ``"practical"`` stops it once
             its residual has fallen enough for the sweep to contract.
 
-    Reference: Wang and Li (2020), Algorithm 1, in its constrained form.
+    Reference: :cite:t:`wang2020`, Algorithm 1, in its constrained form.
     """
 
     def _require(self, moduli: Moduli) -> None:

@@ -14,15 +14,20 @@ from ..players.groups import Params
 
 
 class Catalyst(NestedPair):
-    """Accelerated proximal steps on the less concave player, each solved inexactly by a simple method.
+    r"""Accelerated proximal steps on the less concave player, each solved inexactly by a simple method.
 
-    With ``τ = μx − μy`` (the players are swapped if that is negative), a step solves ``f − τ‖y − c‖²/2``::
+    With :math:`\tau = \mu_x - \mu_y` (the players are swapped if that is negative), a step solves
+    :math:`f - \tau \|y - c\|^2/2`, with
 
-        c = α·v + (1 − α)·y      v ← y_old + (y − y_old)/α      α ← (√(α⁴ + 4α²) − α²)/2
+    .. math::
 
-    or uses the constant momentum ``(1 − √q)/(1 + √q)``, ``q = μy/μx``, when ``μy > 0``. If x is nonconvex,
-    or neither player is strongly convex, a step is instead one proximal step on ``f + L‖x − x_t‖²``,
-    solved as above; over alternating GDA it is solved directly, which is Catalyst-AGDA.
+        c = \alpha v + (1 - \alpha) y, \qquad v \gets y_\text{old} + (y - y_\text{old})/\alpha
+
+        \alpha \gets (\sqrt{\alpha^4 + 4\alpha^2} - \alpha^2)/2
+
+    or with the constant momentum :math:`(1 - \sqrt q)/(1 + \sqrt q)`, :math:`q = \mu_y/\mu_x`, when that is positive.
+    If x is nonconvex, or neither player is strongly convex, a step is instead one proximal step on
+    :math:`f + L \|x - x_t\|^2`, solved as above; over alternating GDA it is solved directly, which is Catalyst-AGDA.
 
     Args:
         constants: all five. ``mu_y`` may be zero, and ``mu_x`` zero or negative.
@@ -32,7 +37,7 @@ class Catalyst(NestedPair):
             steps, starts from the last displacement, stops when the residual is small beside that
             displacement, and drops the momentum when it points the wrong way.
 
-    Reference: Yang, Zhang, Kiyavash and He (2020); Yang, Orvieto, Lucchi and He (2022).
+    Reference: :cite:t:`yang2020`; :cite:t:`yang2022`.
     """
 
     def __init__(

@@ -14,13 +14,15 @@ from .gda import GDA
 
 
 class CoinBetting(GDA):
-    """CB-Min-Max: no step size, for convex-concave games that need not be smooth.
+    r"""CB-Min-Max: no step size, for convex-concave games that need not be smooth.
 
-    One closure call a step; :class:`CoinBettingPlayer` has the rule. The guarantee, a gap of about
-    ``‖z₀ − z*‖/√T``, is for the average, which is always kept: read it with ``game.averaged()``.
+    One closure call a step; :class:`~torch_minimax.players.CoinBettingPlayer` has the rule.
+    The guarantee, a gap of about
+    :math:`\|z_0 - z^*\|/\sqrt T`, is for the average, which is always kept: read it with ``game.averaged()``.
 
-    Warning: do not rely on it for the multipliers of a constrained problem on minibatches. As their dual it ended
-    infeasible on four of six tasks. Use :class:`AlternatingGDA` there, and try ``dual_lr`` by decades.
+    Warning:
+        Do not rely on it for the multipliers of a constrained problem on minibatches, where it often ends infeasible.
+        Use :class:`AlternatingGDA` there, and try ``dual_lr`` by decades.
 
     Departures from the paper: the wealth is won on ``x̃ − x₀``, where the printed ``x̃`` is right only from
     the origin; the sums include the newest round; and the dual's projection term has its sign mended.
@@ -33,7 +35,7 @@ class CoinBetting(GDA):
         restart_growth: each stage's length over that of the one before.
         dual_grad_bound: the dual's bound, or None; defaults to ``grad_bound``.
 
-    Reference: Liu and Orabona (2022), Algorithms 1 to 5.
+    Reference: :cite:t:`liu2022`, Algorithms 1 to 5.
     """
 
     refuses = frozenset({"base", "penalty", "scheduler", "sharding"})

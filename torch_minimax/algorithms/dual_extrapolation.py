@@ -8,18 +8,18 @@ from ..players.player import Params, apply_prox
 
 
 class DualExtrapolation(Pair):
-    """Extragradient from the sum S of all past gradients instead of from the last point::
+    r"""Extragradient from the sum S of all past gradients instead of from the last point:
 
-        u = P(z₀ − lr·S)      w = P(u − lr·F(u))      S ← S + F(w)
+    .. math:: u = P(z_0 - \eta S), \qquad w = P(u - \eta F(u)), \qquad S \gets S + F(w)
 
-    Two closure calls a step. The parameters hold w; the O(1/T) guarantee, for ``lr <= 1/L``, is for its
+    Two closure calls a step. The parameters hold w; the O(1/T) guarantee, for :math:`\eta \le 1/L`, is for its
     average, so pass ``average="uniform"``.
 
     Args:
         mu: the game's strong monotonicity. If positive, this is the weighted form with a linear rate:
             the unprojected point m behind u follows ``m ← (m + lr·(mu·w − F(w))) / (1 + lr·mu)``.
 
-    Reference: Nesterov (2007); Nesterov and Scrimali (2006).
+    Reference: :cite:t:`nesterov2007`; :cite:t:`nesterov2006`.
     """
 
     refuses = frozenset({"base", "entropy"})

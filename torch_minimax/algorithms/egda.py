@@ -13,11 +13,15 @@ from ..tensors.vector import Gradient, Vector
 
 
 class EGDA(Pair):
-    """GDA whose damped dual step takes its gradient at a predicted point u::
+    r"""GDA whose damped dual step takes its gradient at a predicted point u:
 
-        x ← P(x − lr·∇x f(x, y))
-        u⁺ = y + beta·(∇y f(x, u) − ∇y f(x, y_previous))
-        y ← tau·y + (1 − tau)·P(y + dual_lr·∇y f(x, u))
+    .. math::
+
+        x \gets P(x - \eta_x \nabla_x f(x, y))
+
+        u^+ = y + \beta (\nabla_y f(x, u) - \nabla_y f(x, y_\text{previous}))
+
+        y \gets \tau y + (1 - \tau) P(y + \eta_y \nabla_y f(x, u))
 
     Three closure calls a step; u may lie outside the constraints.
 
@@ -34,7 +38,7 @@ class EGDA(Pair):
         linear_dual: f is linear in y, so the difference is zero and one call does.
         offset: how far each entry of u starts from y.
 
-    Reference: Liu, Shang, An, Liu, Liu and Lin (2023), Algorithm 1.
+    Reference: :cite:t:`liu2023`, Algorithm 1.
     """
 
     def __init__(

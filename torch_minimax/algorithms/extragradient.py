@@ -9,9 +9,11 @@ from ..tensors.vector import Gradient
 
 
 class ExtraGradient(Extrapolating):
-    """Look ahead, then step with the gradient found there: ``z ← P(z − lr·F(P(z − lr·F(z))))``.
+    r"""Look ahead, then step with the gradient found there.
 
-    Two closure calls a step; converges on monotone games for ``lr < 1/L``. Over Adam the moments advance
+    .. math:: w = P(z - \eta F(z)), \qquad z \gets P(z - \eta F(w))
+
+    Two closure calls a step; converges on monotone games for :math:`\eta < 1/L`. Over Adam the moments advance
     on both half-steps (ExtraAdam). With an entropic simplex it is Nemirovski's mirror prox.
     The arguments are those of :class:`Pair`.
 
@@ -23,7 +25,7 @@ class ExtraGradient(Extrapolating):
     >>> abs(x.item()) + abs(y.item()) < 1e-6
     True
 
-    Reference: Korpelevich (1976); Gidel, Berard, Vignoud, Vincent and Lacoste-Julien (2019).
+    Reference: :cite:t:`korpelevich1976`; :cite:t:`gidel2019`.
     """
 
     lookahead, takes_players = 1.0, True
@@ -45,7 +47,7 @@ class ExtraGradientPlus(ExtraGradient):
     With ``lookahead·lr = 1/L`` it converges on some non-monotone games (weak Minty ones) where
     extragradient does not. That guarantee is for unconstrained games.
 
-    Reference: Diakonikolas, Daskalakis and Jordan (2021).
+    Reference: :cite:t:`diakonikolas2021`.
     """
 
     def __init__(
@@ -62,12 +64,14 @@ class ExtraGradientPlus(ExtraGradient):
 
 
 class ReflectedGDA(Pair):
-    """Projected reflected gradient: ``z ← P(z − lr·F(2z_t − z_{t−1}))``.
+    r"""Projected reflected gradient.
+
+    .. math:: z_{t+1} = P(z_t - \eta F(2 z_t - z_{t-1}))
 
     One closure call a step, at a point that may lie outside the constraints. Converges on monotone games
-    for ``lr < (√2 − 1)/L``. The arguments are those of :class:`Pair`.
+    for :math:`\eta < (\sqrt2 - 1)/L`. The arguments are those of :class:`Pair`.
 
-    Reference: Malitsky (2015).
+    Reference: :cite:t:`malitsky2015`.
     """
 
     refuses = frozenset({"entropy"})

@@ -9,11 +9,12 @@ from ..flat.pair import State
 
 
 class FOAM(NestedPair):
-    """An accelerated proximal point method for smooth, strongly convex, strongly concave games.
+    r"""An accelerated proximal point method for smooth, strongly convex, strongly concave games.
 
-    It needs ``O(L/√(μx μy) · log 1/ε)`` closure calls for any coupling, with proximal terms. One step is
+    It needs :math:`O(L/\sqrt{\mu_x \mu_y} \cdot \log 1/\varepsilon)` closure calls for any coupling,
+    with proximal terms. One step is
     one outer iteration, whose subproblem is solved until the paper's test (31) holds. The parameters
-    hold the feasible pair (x_f, y_f). The players are swapped when ``μx < μy``.
+    hold the feasible pair (x_f, y_f). The players are swapped when :math:`\mu_x < \mu_y`.
 
     Args:
         constants: all five, with ``mu_x`` and ``mu_y`` positive.
@@ -21,7 +22,7 @@ class FOAM(NestedPair):
             scheme and its test, balances the players' smoothness, and solves each subproblem by
             optimistic steps at its true Lipschitz constant, from the last subproblem's displacement.
 
-    Reference: Kovalev and Gasnikov (2022).
+    Reference: :cite:t:`kovalev2022`.
     """
 
     def _advance(self, game: FlatGame, state: State) -> None:

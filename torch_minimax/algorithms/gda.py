@@ -11,10 +11,12 @@ from ..players.groups import Params
 
 
 class GDA(Pair):
-    """Simultaneous gradient descent-ascent: ``z ← P(z − lr·F(z))`` with ``F = (∇x f, −∇y f)``.
+    r"""Simultaneous gradient descent-ascent.
+
+    .. math:: z \gets P(z - \eta F(z)), \qquad F = (\nabla_x f, -\nabla_y f)
 
     One closure call a step. It spirals outwards on bilinear games; with an entropic simplex and
-    ``average="uniform"`` it is the primal-dual gradient method of Nemirovski et al. (2009).
+    ``average="uniform"`` it is the primal-dual gradient method of :cite:t:`nemirovski2009`.
     The arguments are those of :class:`Pair`.
 
     >>> import torch
@@ -34,21 +36,28 @@ class GDA(Pair):
 
 
 class OptimisticGDA(GDA):
-    """Optimistic GDA: ``z ← P(z − lr·(2F_t − F_{t−1}))``, with ``F_{−1} = F_0`` so the first step does not jump.
+    r"""Optimistic GDA: a step that corrects for the gradient's latest change.
 
-    One closure call a step; converges on monotone games for ``lr < 1/(2L)``. Over a base optimizer the
+    .. math:: z \gets P(z - \eta (2 F_t - F_{t-1})), \qquad F_{-1} = F_0
+
+    One closure call a step; converges on monotone games for :math:`\eta < 1/(2L)`. Over a base optimizer the
     optimism applies to the base's update. The arguments are those of :class:`Pair`.
 
-    Reference: Popov (1980); Daskalakis, Ilyas, Syrgkanis and Zeng (2018).
+    Reference: :cite:t:`popov1980`; :cite:t:`daskalakis2018`.
     """
 
     primal_rule = dual_rule = OptimisticPlayer
 
 
 class AlternatingGDA(Pair):
-    """x steps, then y steps at the new x. With ``dual_steps=k`` it is multi-step GDA (Nouiehed et al., 2019).
+    r"""The players take turns, as in the usual GAN loop.
 
-    ``1 + dual_steps`` closure calls a step, each differentiated for one player.
+    .. math::
+
+        x \gets P(x - \eta_x \nabla_x f(x, y)), \quad\text{then}\quad y \gets P(y + \eta_y \nabla_y f(x, y))
+
+    With ``dual_steps=k`` it is multi-step GDA :cite:p:`nouiehed2019`.
+    A step is ``1 + dual_steps`` closure calls, each differentiated for one player.
 
     Args:
         dual_steps: dual steps per primal step.
@@ -82,9 +91,13 @@ class AlternatingGDA(Pair):
 
 
 class SmoothedAGDA(AlternatingGDA):
-    """Alternating GDA with x pulled towards a slow average of itself, which damps cycling::
+    r"""Alternating GDA with x pulled towards a slow average of itself, which damps cycling.
 
-        x ← P(x − lr·(∇x f + p·(x − a)))      y ← P(y + dual_lr·∇y f)      a ← a + beta·(x − a)
+    .. math::
+
+        x \gets P(x - \eta_x (\nabla_x f + p (x - a))), \qquad y \gets P(y + \eta_y \nabla_y f)
+
+        a \gets a + \beta (x - a)
 
     Two closure calls a step. The anchor ``a`` starts at x.
 
@@ -93,7 +106,7 @@ class SmoothedAGDA(AlternatingGDA):
         beta: the anchor's rate, in (0, 1]. 1 gives alternating GDA.
         dual_first: let the dual move first.
 
-    Reference: Zhang, Xiao, Sun and Luo (2020); Yang, Orvieto, Lucchi and He (2022).
+    Reference: :cite:t:`zhang2020smoothed`; :cite:t:`yang2022`.
     """
 
     def __init__(

@@ -11,17 +11,30 @@ from ..players.groups import Params
 
 
 class LiftedPrimalDual(Pair):
-    """The optimal single-loop method for ``f(x) + ⟨y, Ax⟩ − h(y)``. For x, and likewise for y::
+    r"""The optimal single-loop method for :math:`f(x) + \langle y, Ax \rangle - h(y)`.
 
-        g = ∇x f(x̲, y) − μx·x̲
-        x ← P((x − ηx·((1 + θ)·g − θ·g_previous)) / (1 + ηx·μx))      x̲ ← (a·x̲ + x) / (a + 1)
+    For x, and likewise for y:
 
-    where ``a = √(Lx/μx − 1)``, ``b = √(Ly/μy − 1)``, ``c = Lxy/√(μx μy)``, ``κ = a + 2c + b``,
-    ``θ = κ/(κ + 1)`` and ``1/ηx = μx(a + 2c)``. Two closure calls a step. The coupling must be bilinear.
+    .. math::
+
+        g = \nabla_x f(\underline x, y) - \mu_x \underline x
+
+        x \gets P\left(\frac{x - \eta_x ((1 + \theta) g - \theta g_\text{previous})}{1 + \eta_x \mu_x}\right),
+        \qquad \underline x \gets \frac{a \underline x + x}{a + 1}
+
+    where :math:`a = \sqrt{L_x/\mu_x - 1}`, :math:`b = \sqrt{L_y/\mu_y - 1}`, :math:`c = L_{xy}/\sqrt{\mu_x \mu_y}`,
+    :math:`\kappa = a + 2c + b`, :math:`\theta = \kappa/(\kappa + 1)` and :math:`1/\eta_x = \mu_x (a + 2c)`.
+    Two closure calls a step. The coupling must be bilinear.
     Each group's ``lr`` starts at 1 and multiplies its step.
 
     If one player is merely convex, the steps decay instead, for a gap of O(1/k²) at (x̲, y̲). With μx = 0:
-    ``θ = k/(k + 1)``, ``1/ηx = (2Lx + 16Lxy²/μy)/(k + 1)``, ``1/ηy = 2(Ly − μy)/(k + 1) + kμy/2``, ``a = b = k/2``.
+
+    .. math::
+
+        \theta = \frac{k}{k + 1}, \qquad a = b = \frac k2
+
+        \frac1{\eta_x} = \frac{2 L_x + 16 L_{xy}^2/\mu_y}{k + 1}, \qquad
+        \frac1{\eta_y} = \frac{2 (L_y - \mu_y)}{k + 1} + \frac{k \mu_y}2
 
     Departures from the source: its "simplified" rule omits the division by ``1 + ημ`` and then misses
     the saddle, and its code has Lxy unsquared in the decaying step, which diverges when Lxy is large.
@@ -31,7 +44,7 @@ class LiftedPrimalDual(Pair):
         smoothing: add ``smoothing/2·‖x − x₀‖²`` to the loss of each merely convex player and use the
             constant steps. The gap that this leaves is at most ``smoothing/2`` times the squared diameter.
 
-    Reference: Thekumparampil, He and Oh (2022).
+    Reference: :cite:t:`thekumparampil2022`.
     """
 
     refuses = frozenset({"base", "entropy", "clipping"})

@@ -5,7 +5,9 @@ from ..pair import Oracle, Pair, Wrapper
 
 
 class Lookahead(Wrapper):
-    """Every ``k`` steps of any pair, fall back to ``slow + alpha·(z − slow)``, which becomes the slow point.
+    r"""Every ``k`` steps of any pair, fall back towards a slow point s.
+
+    .. math:: s \gets s + \alpha (z - s), \qquad z \gets s
 
     Cutting across the inner method's rotation lets even GDA converge on bilinear games. It costs no
     closure call and one copy of the parameters. Step the wrapper, not the pair inside it.
@@ -18,7 +20,7 @@ class Lookahead(Wrapper):
     >>> abs(x.item()) + abs(y.item()) < 1e-6
     True
 
-    Reference: Chavdarova, Pagliardini, Stich, Fleuret and Jaggi (2021).
+    Reference: :cite:t:`chavdarova2021`.
     """
 
     #: Each of several nested ones has its own slow point.

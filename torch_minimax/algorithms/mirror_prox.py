@@ -11,19 +11,22 @@ from ..tensors.vector import Gradient
 
 
 class MirrorProx(Extrapolating):
-    """Extragradient in the norm that the players' strong convexity defines.
+    r"""Extragradient in the norm that the players' strong convexity defines.
 
-    With ``λ = Lx/μx + Lxy/√(μx μy) + Ly/μy`` and μ taken per player::
+    With :math:`\lambda = L_x/\mu_x + L_{xy}/\sqrt{\mu_x \mu_y} + L_y/\mu_y` and μ taken per player:
 
-        w = P(z − F(z)/(λμ))      z ← P((λz + w − F(w)/μ) / (λ + 1))
+    .. math::
 
-    Two closure calls a step; the squared distance in that norm shrinks by ``λ/(λ + 1)``. Each group's
+        w = P\left(z - \frac{F(z)}{\lambda\mu}\right), \qquad
+        z \gets P\left(\frac{\lambda z + w - F(w)/\mu}{\lambda + 1}\right)
+
+    Two closure calls a step; the squared distance in that norm shrinks by :math:`\lambda/(\lambda + 1)`. Each group's
     ``lr`` starts at 1 and multiplies the gradient steps.
 
     Args:
         constants: all five, with ``mu_x`` and ``mu_y`` positive.
 
-    Reference: Cohen, Sidford and Tian (2021).
+    Reference: :cite:t:`cohen2021`.
     """
 
     refuses = frozenset({"base", "entropy", "clipping"})

@@ -10,20 +10,25 @@ from ..players.groups import Params
 
 
 class PrimalDualHybridGradient(Pair):
-    """Chambolle and Pock's method for games with a bilinear coupling ``⟨y, Ax⟩``::
+    r"""Chambolle and Pock's method for games with a bilinear coupling :math:`\langle y, Ax \rangle`.
 
-        x ← prox(x − ηx·∇x f(x, y + θ(y − y_previous)))      y ← prox(y + ηy·∇y f(x, y))
+    .. math::
+
+        x \gets \mathrm{prox}(x - \eta_x \nabla_x f(x, y + \theta (y - y_\text{previous})))
+
+        y \gets \mathrm{prox}(y + \eta_y \nabla_y f(x, y))
 
     Two closure calls a step. Give each player's simple term as its ``constraint``, for instance
     ``tm.SquaredL2(mu_x)``. A smooth term may stay in the closure, where it takes a gradient step.
-    With ``r = √(μx/μy)``, or 1 if either is zero, ``1/ηx = Lx + Lxy·r`` and ``1/ηy = Ly + Lxy/r``.
+    With :math:`r = \sqrt{\mu_x/\mu_y}`, or 1 if either is zero, :math:`1/\eta_x = L_x + L_{xy} r` and
+    :math:`1/\eta_y = L_y + L_{xy}/r`.
     Each group's ``lr`` starts at 1 and multiplies its step.
 
     Args:
         constants: ``L_xy = ‖A‖``. If the closure has a term in x alone, ``L_x`` and ``mu_x`` describe it.
             If not, leave out ``L_x``, and ``mu_x`` is the strong convexity of the proximal term. Likewise y.
 
-    Reference: Chambolle and Pock (2011, 2016).
+    Reference: :cite:t:`chambolle2011,chambolle2016`.
     """
 
     refuses = frozenset({"base", "entropy", "clipping"})

@@ -16,9 +16,10 @@ from .best_response import sweep
 
 
 class ProximalBestResponse(NestedPair):
-    """Near-optimal for any smooth, strongly convex, strongly concave game, with or without constraints.
+    r"""Near-optimal for any smooth, strongly convex, strongly concave game, with or without constraints.
 
-    Proximal terms ``β₁‖x − x̂‖²`` and ``β₂‖y − ŷ‖²``, with ``β = max(μ, Lxy)``, make the coupling weak enough
+    Proximal terms :math:`\beta_1 \|x - \hat x\|^2` and :math:`\beta_2 \|y - \hat y\|^2`, with
+    :math:`\beta = \max(\mu, L_{xy})`, make the coupling weak enough
     for alternating best response; each is removed by accelerating its centre. One step moves x̂ once.
     The scaling reduction is applied first.
 
@@ -31,8 +32,7 @@ class ProximalBestResponse(NestedPair):
             diameter of that player's set. The game is then regularised around its start as in Lemmas 4
             and 5, and the iterates approach a point within that gap, not the saddle itself.
 
-    Reference: Wang and Li (2020); "Constrained Smooth Minimax Optimization: Enhanced Convergence via
-    Scaling Reduction".
+    Reference: :cite:t:`wang2020`; :cite:t:`scaling`.
     """
 
     def __init__(

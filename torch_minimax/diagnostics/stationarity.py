@@ -55,7 +55,10 @@ def inspecting(pair: Pair, closure: Closure) -> Iterator[PairGame]:
 
 
 def gradient_mapping_norm(game: Pair, closure: Closure, step: float = 1.0) -> float:
-    """``‖z − prox(z − step·F(z))‖ / step``: the gradient's norm if there are no constraints. One closure call."""
+    r"""How far the game is from stationary: the gradient's norm, if there are no constraints. One closure call.
+
+    .. math:: \|z - \mathrm{prox}(z - \text{step} \cdot F(z))\| / \text{step}
+    """
     with inspecting(game, closure) as flat:
         point = flat.read()
         return flat.mapping(point, flat.field(point), positive("step", step)).norm()
@@ -64,7 +67,9 @@ def gradient_mapping_norm(game: Pair, closure: Closure, step: float = 1.0) -> fl
 def duality_gap(
     game: Pair, closure: Closure, steps: int = 200, exact: Callable[[Tensor, Tensor], float] | None = None
 ) -> Gap:
-    """``max over y' of f(x, y') − min over x' of f(x', y)``, penalties included.
+    r"""What both players could still gain, penalties included. Returns ``(value, exact)``.
+
+    .. math:: \max_{y'} f(x, y') - \min_{x'} f(x', y)
 
     Args:
         steps: gradient steps for each best response. Being inexact, they give an estimate from below,
@@ -81,10 +86,11 @@ def duality_gap(
 
 
 def moreau_gradient_norm(game: Pair, closure: Closure, L: float, tol: float = 1e-8, steps: int = 2000) -> float:
-    """``‖∇φ_{1/2L}(x)‖`` for ``φ(x) = max over y of f(x, y)``: stationarity in a nonconvex-concave game.
+    r"""Stationarity in a nonconvex-concave game: :math:`\|\nabla \varphi_{1/2L}(x)\|` for :math:`\varphi = \max_y f`.
 
-    It equals ``2L‖x − x̂‖``, where x̂ solves the convex-concave game ``f + L‖· − x‖²`` (Liu et al., 2023,
-    Definition 2). f must be concave in y, and ``L`` must bound how nonconvex it is in x. Raises
+    It equals :math:`2L \|x - \hat x\|`, where x̂ solves the convex-concave game :math:`f + L \|\cdot - x\|^2`
+    (Definition 2 of :cite:t:`liu2023`).
+    f must be concave in y, and ``L`` must bound how nonconvex it is in x. Raises
     ``RuntimeError`` if ``steps`` do not bring that game's residual down to ``tol`` times its first value.
     """
     weight = 2 * positive("L", L)

@@ -55,7 +55,7 @@ def alternating(game: FlatGame, start: Point, steps: Steps) -> Iterates:
 
 
 def anchored(game: FlatGame, start: Point, steps: Steps) -> Iterates:
-    """Algorithm 3 of Kovalev and Gasnikov (2022)."""
+    """Algorithm 3 of :cite:t:`kovalev2022`."""
     anchor, residual = certified_step(game, start, game.field(start), steps)
     point = anchor
     for t in count():

@@ -22,7 +22,9 @@ Closures = Closure | Sequence[Closure] | None
 
 
 class Pair(TwoPlayers):
-    """Minimises f over ``primal`` and maximises it over ``dual``. A method is a subclass with ``_step``.
+    """The base class of all methods: one optimizer for two players.
+
+    It minimises f over ``primal``, the model or generator, and maximises it over ``dual``, the adversary or critic.
 
     Args:
         primal, dual: a module, a list of modules, tensors, named parameters, or groups with their own ``lr``,
@@ -43,6 +45,12 @@ class Pair(TwoPlayers):
         dual_max_grad_norm, dual_max_grad_value: the dual's own limits, or None for no clipping.
         distributed: average gradients over the default process group if there is one (True), over a
             given group, or not at all (False, for a game that is private to a rank).
+
+    Attributes:
+        primal: the minimising :class:`Player`, an optimizer that owns its state.
+        dual: the maximising one. For a list of players, it is that sequence.
+        losses: ``losses.primal`` and ``losses.dual``, each player's latest loss at a real iterate, detached.
+        skipped: whether an overflow, or a closure that returned None, skipped the last step.
     """
 
     #: A step is a look-ahead and an update, so the user can make the pass between them.

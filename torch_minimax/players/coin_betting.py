@@ -13,14 +13,18 @@ from .player import Params, Part, Player
 
 
 class CoinBettingPlayer(Player):
-    """Steps without a step size, by betting a share of its winnings on the gradients seen so far.
+    r"""Steps without a step size, by betting a share of its winnings on the gradients seen so far.
 
-    With ĝ the descent gradient scaled to norm at most 1, and wealth W starting at 1::
+    With ĝ the descent gradient scaled to norm at most 1, and wealth W starting at 1:
 
-        x = P(x̃)      g = (ĝ + ‖ĝ‖ (x̃ − x) / ‖x̃ − x‖) / 2
-        W ← W − ⟨g, x̃ − x₀⟩      S ← S + g      x̃ ← x₀ − W S / (t + 1)
+    .. math::
 
-    Tensors on a :class:`Simplex` bet on each weight apart, with their start as the prior; a weight
+        x = P(\tilde x), \qquad g = \frac12 \left(\hat g + \|\hat g\| \frac{\tilde x - x}{\|\tilde x - x\|}\right)
+
+        W \gets W - \langle g, \tilde x - x_0 \rangle, \qquad S \gets S + g, \qquad
+        \tilde x \gets x_0 - \frac{W S}{t + 1}
+
+    Tensors on a :class:`~torch_minimax.Simplex` bet on each weight apart, with their start as the prior; a weight
     that starts at zero stays there. The average is of the points where gradients were taken.
     The arguments are described in :class:`torch_minimax.CoinBetting`.
     """

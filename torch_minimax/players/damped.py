@@ -8,9 +8,11 @@ from .player import Params, Player
 
 
 class DampedPlayer(Player):
-    """Takes a projected step and keeps ``1 − tau`` of it: ``y ← tau·y + (1 − tau)·prox(y ± lr·gradient)``.
+    r"""Takes a projected step and keeps ``1 − tau`` of it.
 
-    The other arguments are those of :class:`Player`.
+    .. math:: y \gets \tau y + (1 - \tau)\, \mathrm{prox}(y \pm \eta g)
+
+    The other arguments are those of :class:`~torch_minimax.Player`.
     """
 
     def __init__(self, params: Params, lr: float, tau: float, **options: Any) -> None:

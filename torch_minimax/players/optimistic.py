@@ -9,7 +9,7 @@ class OptimisticPlayer(Player):
     """Steps along ``2·gradient − previous gradient``; the first step takes them to be equal.
 
     Over a base optimizer the same holds for the base's updates, as in the optimistic Adam of
-    Daskalakis et al., each taken at the present step size. The arguments are those of :class:`Player`.
+    Daskalakis et al., each taken at the present step size. The arguments are those of :class:`~torch_minimax.Player`.
     """
 
     def detach_from_grad(self, gradient: Gradient) -> Gradient:

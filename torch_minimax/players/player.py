@@ -29,7 +29,9 @@ from .undo import Rollback
 
 
 class Player(Grouped):
-    """Projected gradient steps, plain or through a base optimizer: ``p ← prox(p ∓ lr · gradient)``.
+    r"""Projected gradient steps, plain or through a base optimizer.
+
+    .. math:: p \gets \mathrm{prox}(p \mp \eta g)
 
     It can be used alone, like any torch optimizer, and can face one.
 
@@ -41,6 +43,9 @@ class Player(Grouped):
         base: a factory of the torch optimizer that takes the step.
         average: ``"uniform"`` or an EMA decay, for :meth:`averaged`.
         check_finite: raise :class:`NonFiniteError` before a bad gradient is used.
+
+    Attributes:
+        frozen: set it to True to hold the player still, without the warning that it gets no gradient.
 
     >>> weight = torch.tensor([0.5, 0.5], requires_grad=True)
     >>> player = Player([weight], lr=1.0, maximize=True, constraint=lambda w: w.clamp(0, 1))

@@ -10,7 +10,7 @@ from .player import Params, Part, Player
 class SmoothedPlayer(Player):
     """Adds a pull ``p·(x − anchor)`` to the gradient; the anchor then moves ``beta`` of the way to x.
 
-    Groups may have their own ``p`` and ``beta``. The other arguments are those of :class:`Player`.
+    Groups may have their own ``p`` and ``beta``. The other arguments are those of :class:`~torch_minimax.Player`.
     """
 
     group_options = ("p", "beta")

@@ -106,7 +106,7 @@ def robust_least_squares(
 ) -> Problem:
     """``‖Ax − y‖²/2 − penalty·‖y − b‖²/2``: least squares whose targets an adversary moves at a price.
 
-    ``penalty`` must exceed 1, and ``condition`` is that of A. After El Ghaoui and Lebret (1997).
+    ``penalty`` must exceed 1, and ``condition`` is that of A. After :cite:t:`elghaoui1997`.
     """
     number("penalty", penalty, 1, above=True)
     generator = torch.Generator().manual_seed(seed)
@@ -121,7 +121,7 @@ def robust_least_squares(
 def policy_evaluation(
     states: int = 50, features: int = 10, discount: float = 0.9, ridge: float = 0.01, *, seed: int = 0
 ) -> Problem:
-    """The mean squared projected Bellman error of a random Markov chain, as a game (Du et al., 2017).
+    """The mean squared projected Bellman error of a random Markov chain, as a game :cite:p:`du2017`.
 
     ``ridge·‖x‖²/2 + yᵀ(b − Ax) − yᵀCy/2``, where x weights the features of the value function.
     """

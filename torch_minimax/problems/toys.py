@@ -23,7 +23,7 @@ def xy(start: tuple[float, float] = (1.0, 1.0)) -> Problem:
 
 
 def pl_game(start: tuple[float, float] = (1.0, 1.0)) -> Problem:
-    """``x² + 3sin²x·sin²y − 4y² − 10sin²y``: nonconvex-nonconcave but Polyak-Łojasiewicz (Liu et al., 2023)."""
+    """``x² + 3sin²x·sin²y − 4y² − 10sin²y``: nonconvex-nonconcave but Polyak-Łojasiewicz :cite:p:`liu2023`."""
 
     def f(x: Tensor, y: Tensor) -> Tensor:
         return x**2 + (3 * x.sin() ** 2 - 10) * y.sin() ** 2 - 4 * y**2
@@ -32,7 +32,7 @@ def pl_game(start: tuple[float, float] = (1.0, 1.0)) -> Problem:
 
 
 def softplus_game(start: tuple[float, float] = (1.0, 1.0)) -> Problem:
-    """``softplus(x) + 3xy − softplus(y)``: convex-concave (Liu et al., 2023)."""
+    """``softplus(x) + 3xy − softplus(y)``: convex-concave :cite:p:`liu2023`."""
     saddle = root(lambda z: [expit(z[0]) + 3 * z[1], 3 * z[0] - expit(z[1])], [0.0, 0.0], tol=1e-15).x
     return Problem(
         "softplus game",
@@ -44,7 +44,7 @@ def softplus_game(start: tuple[float, float] = (1.0, 1.0)) -> Problem:
 
 
 def nonsmooth_game(start: tuple[float, float] = (0.1, 0.1), rho: float = 0.5) -> Problem:
-    """``ρx⁴/4 + |x| + ρxy − |y| − ρy⁴/4`` on ``[−1, 1]²`` (Liu and Orabona, 2022, problem 9)."""
+    """``ρx⁴/4 + |x| + ρxy − |y| − ρy⁴/4`` on ``[−1, 1]²`` (problem 9 of :cite:t:`liu2022`)."""
 
     def f(x: Tensor, y: Tensor) -> Tensor:
         return rho / 4 * (x**4 - y**4) + x.abs() - y.abs() + rho * x * y

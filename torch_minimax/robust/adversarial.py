@@ -28,8 +28,8 @@ class AdversarialGDA(Pair):
 
     and the model steps from :math:`w` itself. The forward pass must be inside the closure.
 
-    The kept perturbations are ATTA's idea (Zheng et al., 2020), the step for free is that of free adversarial
-    training (Shafahi et al., 2019), and the weight adversary is AWP's (Wu, Xia and Wang, 2020).
+    The kept perturbations are ATTA's idea :cite:p:`zheng2020`, the step for free is that of free adversarial
+    training :cite:p:`shafahi2019`, and the weight adversary is AWP's :cite:p:`wu2020`.
 
     Args:
         primal: the model, or its parameters. ``lr``, ``base``, ``constraint``, ``average`` and clipping are its own.
@@ -71,6 +71,7 @@ class AdversarialGDA(Pair):
 
     @property
     def weight_radius(self) -> float:
+        """The radius of each weight tensor's perturbation, over its norm."""
         return self._unwrapped._weight_radius
 
     @weight_radius.setter

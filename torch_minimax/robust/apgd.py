@@ -1,4 +1,4 @@
-"""APGD (Croce and Hein, 2020) with an exact projection, for the threats and models that pyautoattack cannot take."""
+"""APGD :cite:p:`croce2020` with an exact projection, for the threats and models that pyautoattack cannot take."""
 
 import torch
 from torch import Tensor

@@ -25,7 +25,7 @@ _ALL = slice(None)
 
 
 class PGD:
-    """Projected gradient ascent on the inputs (Madry et al., 2018). Call it as ``attack(model, inputs, labels)``.
+    """Projected gradient ascent on the inputs :cite:p:`madry2018`. Call it as ``attack(model, inputs, labels)``.
 
     The model runs in eval mode, and its buffers, ``.grad`` and train flags are left as they were, also
     behind a function or a wrapper. It may return a tensor, a dict, a tuple or an object with ``.logits``.
@@ -43,7 +43,7 @@ class PGD:
             the default loss, a run that fools the model beats any that does not.
         random_start: start uniformly in the ball. Restarts after the first always do.
         draws: for a model that is random in eval mode, the passes over which each gradient is averaged
-            (Athalye et al., 2018).
+            :cite:p:`athalye2018eot`.
         loss: ``loss(outputs, labels)``; by default the cross-entropy, over classes, pixels or labels.
             Restarts need one value per example.
         bounds: the pixels' range as numbers or tensors, or None.
@@ -160,9 +160,9 @@ class PGD:
 
 
 class FGSM(PGD):
-    """One step to the edge of the ball (Goodfellow, Shlens and Szegedy, 2015). It takes :class:`PGD`'s options.
+    """One step to the edge of the ball :cite:p:`goodfellow2015`. It takes :class:`PGD`'s options.
 
-    With ``random_start=True`` the default step is ``1.25 * epsilon``, as in Wong, Rice and Kolter (2020).
+    With ``random_start=True`` the default step is ``1.25 * epsilon``, as in :cite:t:`wong2020`.
     """
 
     def __init__(

@@ -28,7 +28,7 @@ class FreeLB:
     >>> model[0].weight.grad.shape
     torch.Size([9, 4])
 
-    Reference: Zhu, Cheng, Gan, Sun, Goldstein and Liu (2020).
+    Reference: :cite:t:`zhu2020`.
     """
 
     def __init__(self, epsilon: float, steps: int = 3, lr: float | None = None, random_start: bool = True) -> None:
@@ -107,7 +107,7 @@ class FreeLB:
 class FGM(FreeLB):
     """The clean loss plus the loss at embeddings moved by ``epsilon`` along its gradient, in each example's L2 norm.
 
-    Reference: Miyato, Dai and Goodfellow (2017).
+    Reference: :cite:t:`miyato2017`.
     """
 
     def __init__(self, epsilon: float) -> None:

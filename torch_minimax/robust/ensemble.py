@@ -1,4 +1,4 @@
-"""The attacks of AutoAttack (Croce and Hein, 2020), fitted to any inputs, threat and number of classes."""
+"""The attacks of AutoAttack :cite:p:`croce2020`, fitted to any inputs, threat and number of classes."""
 
 import math
 from collections.abc import Callable, Iterator

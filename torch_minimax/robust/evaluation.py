@@ -60,7 +60,7 @@ def evaluate(
         epsilon, fixed, norm, bounds, mean, std, outputs: as for :class:`PGD`. Bounds for each example need ``data``
             as ``(inputs, labels)`` or a Dataset.
         attacks: names, or functions such as a :class:`PGD`, which are given pixels. ``"standard"`` is
-            standard AutoAttack (Croce and Hein, 2020), and the default is that without FAB.
+            standard AutoAttack :cite:p:`croce2020`, and the default is that without FAB.
         targets: the likeliest wrong classes that a targeted attack tries.
         queries: Square's budget for each example.
         draws: for a random model, the passes over which APGD averages each gradient.

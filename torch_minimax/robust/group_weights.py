@@ -43,7 +43,7 @@ class GroupWeights(SelfContained):
     >>> bool(groups.weights.argmax() == (losses[2] > losses[:2].mean()))
     True
 
-    Reference: Sagawa, Koh, Hashimoto and Liang (2020).
+    Reference: :cite:t:`sagawa2020`. Against the worst class under attack, see :cite:t:`li2023,wei2023,lee2024`.
     """
 
     def __init__(

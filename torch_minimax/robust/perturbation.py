@@ -53,7 +53,7 @@ class PerturbationPlayer(SelfContained):
     Every rank holds the whole table and receives the others' rows after each step, so examples may
     move between ranks and a checkpoint fits any number of them.
 
-    Keeping perturbations between epochs is the idea of ATTA (Zheng, Zhang, Gu, Lee and Prakash, 2020).
+    Keeping perturbations between epochs is the idea of ATTA :cite:p:`zheng2020`.
 
     Args:
         num_examples: the size of the data set.
@@ -125,6 +125,7 @@ class PerturbationPlayer(SelfContained):
 
     @property
     def epsilon(self) -> float:
+        """The radius. Assign to it for a warm-up."""
         return self.param_groups[0]["epsilon"]
 
     @epsilon.setter

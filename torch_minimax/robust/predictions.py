@@ -129,7 +129,8 @@ def read(outputs: Any, labels: Tensor, kind: str | None = None, judging: bool = 
 def class_logits(sample: Any, outputs: str | None = None) -> Callable[[Any], Tensor]:
     """A function from what a classifier returns to logits, N x classes. A yes or no counts as two classes.
 
-    ``sample`` is what it returned for two or more examples, with a graph. ``outputs`` is as for :class:`PGD`.
+    ``sample`` is what it returned for two or more examples, with a graph.
+    ``outputs`` is as for :class:`~torch_minimax.PGD`.
     """
     labels = logits_of(sample).new_zeros(len(logits_of(sample)), dtype=torch.long)
     reading = read(sample, labels, choice("outputs", outputs, (None, *OUTPUTS)), judging=True)[0]

@@ -29,7 +29,10 @@ class ClassAccuracy(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation:
-    """Print it for a table. Accuracies are fractions, and intervals are Wilson's, at 95%."""
+    """What :func:`evaluate` found. Print it for a table.
+
+    Accuracies are fractions, and intervals are Wilson's, at 95%.
+    """
 
     attacks: tuple[str, ...]
     #: Each example's class, in the order of the data.
@@ -63,10 +66,12 @@ class Evaluation:
 
     @property
     def count(self) -> int:
+        """The number of examples."""
         return len(self.labels)
 
     @property
     def clean_accuracy(self) -> float:
+        """The share that is classified correctly with no attack."""
         return self._left(0) / self.count
 
     @property
@@ -76,10 +81,12 @@ class Evaluation:
 
     @property
     def clean_interval(self) -> tuple[float, float]:
+        """The interval of ``clean_accuracy``."""
         return _wilson(self._left(0), self.count)
 
     @property
     def robust_interval(self) -> tuple[float, float]:
+        """The interval of ``robust_accuracy``. It covers the choice of examples, not a stronger attack."""
         return _wilson(self._left(len(self.attacks)), self.count)
 
     @property
@@ -89,7 +96,7 @@ class Evaluation:
 
     @property
     def by_class(self) -> dict[int, ClassAccuracy]:
-        """The figures of each class that has examples."""
+        """Each class's ``examples``, ``clean_accuracy``, ``robust_accuracy`` and ``robust_interval``."""
         return self._by(self.labels)
 
     @property
@@ -148,7 +155,7 @@ class Evaluation:
         return self.table()
 
     def table(self, class_names: Sequence[str] | None = None) -> str:
-        """All of the above, as text."""
+        """What ``print`` shows, with names for the classes."""
         rows = [(f"{self.count} examples", "accuracy  95% interval")]
         for name, done in (("clean", 0), ("robust", len(self.attacks))):
             rows.append((name, f"{self._left(done) / self.count:8.1%}  {_span(_wilson(self._left(done), self.count))}"))

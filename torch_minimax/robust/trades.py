@@ -16,7 +16,9 @@ _NUDGE = 1e-3
 def trades_loss(
     clean_outputs: Any, perturbed_outputs: Any, labels: Tensor, beta: float = 6.0, reduction: str = "mean"
 ) -> Tensor:
-    """The clean cross-entropy plus ``beta`` times KL(clean ‖ perturbed), from logits (Zhang et al., 2019).
+    r"""The loss of TRADES :cite:p:`zhang2019`, from logits.
+
+    .. math:: \mathrm{CE}(p_\text{clean}, y) + \beta\, \mathrm{KL}(p_\text{clean} \,\|\, p_\text{perturbed})
 
     The adversary does not change ``clean_outputs``, so compute them once, before the step. The divergence is flat
     where the two outputs coincide, as they do before an example's first visit. There, and only there, the gradient

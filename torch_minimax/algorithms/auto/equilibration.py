@@ -1,8 +1,8 @@
 """A step size for each entry, from random probes.
 
 Give each entry a *reach* w, how far it is expected to move. With J the field's Jacobian, the steps
-``w / (|J|·w)`` are stable (Pock and Chambolle, 2011), and no steps of that form make such a move shorter.
-The probes measure J·w in the 2-norm, as Bradley and Murray (2011) do.
+``w / (|J|·w)`` are stable :cite:p:`pock2011`, and no steps of that form make such a move shorter.
+The probes measure J·w in the 2-norm, as :cite:t:`bradley2011` do.
 """
 
 import torch
