@@ -22,9 +22,10 @@ from torch_minimax.recipes.data.npz import fashion_sample
 from torchvision.models import squeezenet1_1
 
 import torch_minimax as tm
+from docs.messages import messages_in
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def text(page):
@@ -76,19 +77,27 @@ def run_line(line, folder):
         assert (execute(configured(*shortened(*arguments), "scale=smoke", "progress=false")) / "summary.json").exists()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-@pytest.mark.usefixtures("brief")
-def test_code_blocks_run_and_links_resolve(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
+def test_code_blocks_run_and_links_resolve(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
-    make_data(tmp_path / "data")
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    if not (redraw := page.parent.name == "tutorials" and os.environ.get("REDRAW")):
+        request.getfixturevalue("brief")
+    if "```sh" in text(page):
+        make_data(tmp_path / "data")
     namespace = {"__name__": "__main__"}
-    for language, code in re.findall(r"^```(\w*)\n(.*?)^```", text(page), re.DOTALL | re.MULTILINE):
-        assert language in ("python", "sh")
+    for language, code in re.findall(r"^```(\S*)\n(.*?)^```", text(page), re.DOTALL | re.MULTILINE):
+        assert language in ("python", "sh", "text", "console") or language.startswith("{")
         if language == "python":
             exec(compile(code, page, "exec"), namespace)
-        else:
+        elif language == "sh":
             for line in code.splitlines():
                 run_line(line, tmp_path)
+    if page.parent.name == "tutorials":
+        (picture,) = tmp_path.glob("*.png")
+        assert f"figures/tutorial_{picture.name}" in text(page)
+        if redraw:
+            shutil.copy(picture, ROOT / f"docs/figures/tutorial_{picture.name}")
     for link in re.findall(r"\]\((?!http)([^)#]+)", text(page)):
         assert (page.parent / link).exists(), link
 
@@ -108,20 +117,33 @@ def first_rows():
 
 
 def test_support_table_matches_the_tests_flags():
-    page = text("docs/training-loops.md")
+    page = text("docs/guides/algorithms.md")
     assert f"| method | {' | '.join(FEATURES)} |" in page
     for name, row in first_rows().items():
         assert f"| `{name}` | {' | '.join('yes' if row.has(feature) else '–' for feature in FEATURES)} |" in page
 
 
 def test_algorithm_table_matches_the_measured_calls_and_buffers():
-    lines = text("docs/algorithms.md").splitlines()
+    lines = text("docs/guides/algorithms.md").splitlines()
     for name, row in first_rows().items():
         (line,) = [line for line in lines if line.startswith(f"| `{name}` |")]
         assert row.calls is None or f"| {row.calls} | {row.buffers[0]}, {row.buffers[1]} |" in line
 
 
-def test_every_public_name_and_page_is_listed():
-    reference = text("docs/reference.md")
-    assert [name for name in tm.__all__ if not re.search(rf"`{name}\b", reference)] == []
-    assert all(f"docs/{page.name}" in text("README.md") for page in PAGES[1:])
+def test_the_reference_has_every_public_name():
+    reference = "".join(map(text, ROOT.glob("docs/reference/*.rst")))
+    assert set(tm.__all__) <= set(re.findall(r"\.\. auto\w+:: (\w+)", reference))
+
+
+def test_the_index_of_errors_quotes_the_source_and_has_every_warning():
+    rows = re.findall(r'(?m)^\| (".*?") \|', text("docs/guides/errors.md"))
+    quoted = [words for row in rows for words in re.findall('"(.*?)"', row)]
+    library, recipes = ([*ROOT.glob(f"{folder}/**/*.py")] for folder in ("torch_minimax", "recipes"))
+    source = re.sub(r'"\n\s*f?"', "", "".join(map(text, library + recipes)))
+    assert [words for words in quoted if words not in source] == []
+    warned = [words for path in library for kind, words in messages_in(path) if kind == "warning"]
+    assert len(warned) > 20 and [each for each in warned if not any(words in each for words in quoted)] == []
+
+
+def test_the_citation_has_the_version():
+    assert f"\nversion: {tm.__version__}\n" in text("CITATION.cff")

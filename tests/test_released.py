@@ -91,7 +91,7 @@ def test_its_programs_still_run(release, path, tmp_path, monkeypatch):
     shown = subprocess.run(["git", "-C", ROOT, "show", f"{release}:{path}"], capture_output=True, encoding="utf-8")
     if shown.returncode:
         pytest.skip("this copy has no git history")
-    if shown.stdout == (ROOT / path).read_text(encoding="utf-8"):
+    if (ROOT / path).exists() and shown.stdout == (ROOT / path).read_text(encoding="utf-8"):
         pytest.skip("it is today's, which test_docs.py runs")
     blocks = re.findall(r"(?ms)^```python\n(.*?)^```", shown.stdout) if path in PAGES else [shown.stdout]
     monkeypatch.chdir(tmp_path)

@@ -31,7 +31,7 @@ def judged(arguments: Namespace, data: str, name: str, *settings: str) -> dict[s
     source = f"data={data}", f"data.root='{getattr(arguments, data)}'"
     training = recipe(folder, *source, *BRIEF_EVALUATION, *settings)
     judge = "experiment=evaluate", f"run='{folder}'", "eval=apgd", "eval.sweep_images=1"
-    return training | recipe(folder.with_name(f"{name}_judged"), *judge)
+    return training | recipe(folder.with_name(f"{name}_judged"), *judge, f"epsilon={training['epsilon']}", "norm=linf")
 
 
 def _cells(runs: list[dict[str, Any]]) -> list[Any]:

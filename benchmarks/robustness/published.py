@@ -5,7 +5,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from torch_minimax.recipes.reporting.figures import colour
 
-#: Percent left by AutoAttack, and passes per training image. docs/performance.md has the sources.
+#: Percent left by AutoAttack, and passes per training image. docs/results/robustness.md has the sources.
 PUBLISHED = {
     "Gowal et al., 2020 (the record)": (96.34, None),
     "CROWN-IBP": (93.96, 600),

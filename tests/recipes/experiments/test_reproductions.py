@@ -1,4 +1,4 @@
-"""What the verdicts of docs/reproductions.md rest on."""
+"""What the verdicts of docs/results/reproductions.md rest on."""
 
 import json
 import math
