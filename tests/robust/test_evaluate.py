@@ -341,7 +341,7 @@ def test_groups_and_the_worst_class_follow_the_closed_form():
     distance, groups = distances(model, inputs, labels), torch.arange(60) % 3 * 2
     robust, known = (distance > in_a_gap(distance)).double(), torch.arange(60) != 7
     data = TensorDataset(inputs, labels.where(known, -100))
-    found = evaluate(model, DataLoader(data, 25), in_a_gap(distance), groups=groups, attacks="apgd_targeted")
+    found = evaluate(model, DataLoader(data, 40), in_a_gap(distance), groups=groups, attacks="apgd_targeted")
     expected = {group: robust[known & (groups == group)].mean().item() for group in (0, 2, 4)}
     assert {group: each.robust_accuracy for group, each in found.by_group.items()} == expected
     worst = robust[known & (labels == found.worst_class)]
@@ -349,6 +349,9 @@ def test_groups_and_the_worst_class_follow_the_closed_form():
     interval = binomtest(int(worst.sum()), len(worst)).proportion_ci(method="wilson")
     assert found.by_class[found.worst_class].robust_interval == pytest.approx(interval)
     assert f"{min(expected, key=expected.get)}: {min(expected.values()):.1%} robust" in str(found)
+    shuffled = DataLoader(TensorDataset(*data.tensors, groups), 60, shuffle=True)
+    again = evaluate(model, shuffled, in_a_gap(distance), groups=2, attacks="apgd_targeted")
+    assert again.by_group == found.by_group and again.worst_group == min(expected, key=expected.get)
     with pytest.raises(ValueError, match="known order"):
         evaluate(model, DataLoader(data, 25, shuffle=True), 0.1, groups=groups)
     with pytest.raises(ValueError, match="each of the 60 examples"):

@@ -14,8 +14,8 @@ _INPUT_KEYS = ("pixel_values", "image", "images", "img", "input", "inputs", "x")
 _LABEL_KEYS = ("label", "labels", "target", "targets", "y")
 
 
-def labelled_batches(data: Any, batch_size: int) -> tuple[Iterator[tuple[Tensor, Tensor]], int | None]:
-    """Batches of at most ``batch_size``, and the number of examples if it can be known beforehand."""
+def labelled_batches(data: Any, batch_size: int, groups: Any = None) -> tuple[Iterator[tuple[Tensor, ...]], int | None]:
+    """Inputs, labels and any groups, at most ``batch_size`` at a time; and their number if it is known beforehand."""
     if isinstance(data, Dataset):
         data = DataLoader(data, batch_size)
     total = None
@@ -28,8 +28,20 @@ def labelled_batches(data: Any, batch_size: int) -> tuple[Iterator[tuple[Tensor,
             total = len(data.sampler) if isinstance(data.sampler, Sized) else None
     elif isinstance(data, Tensor) or not isinstance(data, Iterable):
         raise TypeError(f"data must be (inputs, labels), a Dataset or a DataLoader; got {type(data).__name__}")
-    pairs = map(_inputs_and_labels, [data] if isinstance(data, Mapping) else data)
-    return (part for pair in pairs for part in zip(*(each.split(batch_size) for each in pair)) if len(part[0])), total
+    given = [data] if isinstance(data, Mapping) else data
+    whole: Iterable[tuple[Tensor, ...]]
+    if groups is None:
+        whole = map(_inputs_and_labels, given)
+    elif isinstance(groups, (int, str)):
+        whole = (_with_own_groups(batch, groups) for batch in given)
+    elif total is None or (isinstance(data, DataLoader) and not isinstance(data.sampler, SequentialSampler)):
+        raise ValueError(
+            "a list of groups needs data in a known order: (inputs, labels), a Dataset, or an unshuffled DataLoader. "
+            "If each batch holds its groups, give their place, as in groups=2"
+        )
+    else:
+        whole = _with_groups_in_order(map(_inputs_and_labels, given), _one_each(as_group_ids(groups), total))
+    return (part for batch in whole for part in zip(*(each.split(batch_size) for each in batch)) if len(part[0])), total
 
 
 def _is_one_batch(data: Any) -> bool:
@@ -47,17 +59,35 @@ def sampling_doubts(data: Any) -> list[str]:
     return [doubt for flag, doubt in doubts.items() if any(getattr(each, flag, None) is True for each in samplers)]
 
 
-def group_ids(groups: Any, data: Any, total: int | None) -> Tensor:
-    """``groups`` on the host, if it is sure which example each belongs to."""
-    in_order = not isinstance(data, DataLoader) or isinstance(data.sampler, SequentialSampler)
-    if total is None or not in_order:
-        raise ValueError("groups needs data in a known order: (inputs, labels), a Dataset, or an unshuffled DataLoader")
-    ids = torch.as_tensor(groups).cpu()
-    if ids.shape != (total,) or ids.is_floating_point():
-        raise ValueError(
-            f"groups must hold an integer for each of the {total} examples, got {ids.dtype} {tuple(ids.shape)}"
-        )
+def as_group_ids(values: Any) -> Tensor:
+    try:
+        ids = torch.as_tensor(values)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"group ids must be integers: number the groups from 0 ({error})") from None
+    if ids.is_floating_point() and ids.numel():
+        raise TypeError(f"group ids must be integers, got {ids.dtype}")
     return ids.long()
+
+
+def _with_own_groups(batch: Any, key: int | str) -> tuple[Tensor, ...]:
+    entries = dict(batch if isinstance(batch, Mapping) else enumerate(batch))
+    if key not in entries:
+        raise ValueError(f"groups={key!r} names no entry of a batch, which has {list(entries)}")
+    ids = as_group_ids(entries.pop(key))
+    inputs, labels = _inputs_and_labels(entries if isinstance(batch, Mapping) else list(entries.values()))
+    return inputs, labels, _one_each(ids, len(inputs))
+
+
+def _with_groups_in_order(pairs: Iterable[tuple[Tensor, Tensor]], ids: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    for inputs, labels in pairs:
+        yield inputs, labels, ids[: len(inputs)]
+        ids = ids[len(inputs) :]
+
+
+def _one_each(ids: Tensor, examples: int) -> Tensor:
+    if ids.shape != (examples,):
+        raise ValueError(f"groups must hold one id for each of the {examples} examples, got shape {tuple(ids.shape)}")
+    return ids.cpu()
 
 
 def bounds_of_batches(bounds: Box, data: Any) -> Callable[[Tensor], Box]:
@@ -97,7 +127,10 @@ def _inputs_and_labels(batch: Any) -> tuple[Tensor, Tensor]:
             found = found[1:]  # indices first, as in a loader made for `visit`
     if len(found) != 2:
         what = f"a dict of {list(batch)}" if isinstance(batch, Mapping) else f"{len(found) or 1} item(s)"
-        raise TypeError(f"a batch must be (inputs, labels), got {what}; pass a generator that picks the two")
+        raise TypeError(
+            f"a batch must be (inputs, labels), got {what}; pass a generator that picks the two, "
+            "or groups=2 if the third holds groups"
+        )
     inputs, labels = map(torch.as_tensor, found)
     if inputs.ndim < 2 or labels.shape[:1] != inputs.shape[:1]:
         raise ValueError(f"inputs of shape {tuple(inputs.shape)} do not go with labels of shape {tuple(labels.shape)}")

@@ -15,7 +15,7 @@ from ..tensors.precision import full_precision
 from ..tensors.ranks import gathers_in_forward
 from .attacks import PGD, Model
 from .augmentation import seeded
-from .batches import bounds_of_batches, group_ids, labelled_batches, sampling_doubts
+from .batches import bounds_of_batches, labelled_batches, sampling_doubts
 from .ensemble import ATTACKS, STANDARD, Ensemble
 from .normalisation import Normalisation, PerChannel
 from .predictions import OUTPUTS
@@ -46,7 +46,7 @@ def evaluate(
     progress: bool = True,
     keep_inputs: bool = False,
     fixed: Mask = None,
-    groups: Tensor | Sequence[int] | None = None,
+    groups: Tensor | Sequence[int] | int | str | None = None,
 ) -> Evaluation:
     """A classifier's accuracy, clean and under attack. An example is robust if it withstands every attack.
 
@@ -65,7 +65,8 @@ def evaluate(
         queries: Square's budget for each example.
         draws: for a random model, the passes over which APGD averages each gradient.
         keep_inputs: return the adversarial examples too, as the result's ``inputs``.
-        groups: each example's group, in the order of ``data``, for the result's ``by_group``.
+        groups: for the result's ``by_group``: each example's group in the order of ``data``, or the position or key
+            of the groups in each batch, such as 2 for ``(inputs, labels, groups)``.
 
     >>> model = torch.nn.Linear(1, 2, bias=False)
     >>> model.weight.data = torch.tensor([[-1.0], [1.0]])
@@ -84,8 +85,7 @@ def evaluate(
     named = _named(STANDARD if attacks == "standard" else [attacks] if alone else attacks)  # type: ignore[list-item]
     for attack in named.values():
         _require_same_threat(attack, radii.largest, norm)
-    batches, total = labelled_batches(data, count("batch_size", batch_size))
-    unread = None if groups is None else group_ids(groups, data, total)
+    batches, total = labelled_batches(data, count("batch_size", batch_size), groups)
     parts: list[Evaluation] = []
     notes: list[str] = []
     with (
@@ -96,7 +96,7 @@ def evaluate(
         seeded(count("seed", seed, 0), torch.device("cpu")),
         tqdm(total=total, disable=not progress, desc="evaluate", bar_format=_BAR if total else None) as bar,
     ):
-        for inputs, labels in batches:
+        for inputs, labels, *ids in batches:
             with _ready(model, inputs) as inputs:
                 normalisation.require_in_range(inputs, allowed := bounds_of(inputs))
                 batch = Trial(model, inputs, labels.to(inputs.device).clone(), normalisation, outputs)
@@ -118,10 +118,7 @@ def evaluate(
             kept = normalisation.normalised(batch.worst).cpu() if keep_inputs else None
             chances = torch.stack(batch.chances, dim=1).cpu() if batch.chances else None
             found = batch.labels.cpu(), batch.withstood.cpu(), flat, kept, chances, tuple(notes)
-            own = None
-            if unread is not None:
-                own, unread = unread[: len(inputs)][batch.known.cpu()], unread[len(inputs) :]
-            parts.append(Evaluation(tuple(named), *found, own))
+            parts.append(Evaluation(tuple(named), *found, ids[0][batch.known.cpu()] if ids else None))
     if not any(part.count for part in parts):
         raise ValueError("data holds no labelled example; is it a generator that was used up?")
     evaluation = Evaluation.joined(parts)

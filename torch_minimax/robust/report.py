@@ -114,6 +114,13 @@ class Evaluation:
         """Its robust accuracy. As the lowest of several estimates, this tends to be low where classes are level."""
         return self.by_class[self.worst_class].robust_accuracy
 
+    @property
+    def worst_group(self) -> int:
+        """The group with the lowest robust accuracy."""
+        if self.groups is None:
+            raise ValueError("there are no groups: pass groups= to evaluate")
+        return _weakest_first(self.by_group)[0][0]
+
     def _by(self, ids: Tensor) -> dict[int, ClassAccuracy]:
         found, scores = {}, self._scores().double()
         for label in ids.unique().tolist():
@@ -154,14 +161,14 @@ class Evaluation:
     def __repr__(self) -> str:
         return self.table()
 
-    def table(self, class_names: Sequence[str] | None = None) -> str:
-        """What ``print`` shows, with names for the classes."""
+    def table(self, class_names: Sequence[str] | None = None, group_names: Sequence[str] | None = None) -> str:
+        """What ``print`` shows, with names for the classes and the groups."""
         rows = [(f"{self.count} examples", "accuracy  95% interval")]
         for name, done in (("clean", 0), ("robust", len(self.attacks))):
             rows.append((name, f"{self._left(done) / self.count:8.1%}  {_span(_wilson(self._left(done), self.count))}"))
         rows += [(f"  after {name}", f"{left:8.1%}") for name, left in self.by_attack.items()]
         rows += _rows_of(self.by_class, "class", "classes", class_names)
-        rows += _rows_of(self.by_group, "group", "groups", None) if self.groups is not None else []
+        rows += _rows_of(self.by_group, "group", "groups", group_names) if self.groups is not None else []
         if self.chances is not None:
             rows.append(("random model", "each figure is an expectation over fresh draws"))
         width = max(len(name) for name, _ in rows)
