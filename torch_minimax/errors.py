@@ -78,6 +78,8 @@ def positive(name: str, value: Any, most: float = math.inf) -> float:
 
 def count(name: str, value: Any, low: int = 1) -> int:
     """Return ``value`` as an int of at least ``low``. Whole floats such as 1e5 pass."""
+    if getattr(value, "ndim", None) == 0:  # such as ids.max() + 1
+        value = value.item()
     whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole:
         raise _WrongTypeError(f"{name} must be a whole number, got {value!r}")

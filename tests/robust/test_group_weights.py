@@ -201,6 +201,7 @@ def test_half_precision_losses_are_summed_in_float32_and_a_drained_group_comes_b
         (torch.ones(1), [0, 1], ValueError, "one loss and one group id"),
         (torch.ones(2, 2), [0, 1], ValueError, "one loss and one group id"),
         (torch.ones(2), [0.0, 1.0], TypeError, "integers"),
+        (torch.ones(2), ["a", "b"], TypeError, "integers"),
     ],
 )
 def test_bad_input(losses, ids, error, message):
@@ -269,3 +270,19 @@ def test_on_a_device_a_bad_id_is_named_and_nothing_moves(scaled):
         game.step(lambda: groups(losses_of(model, *data[1]), data[1][1] + 4), scaler=scaler)
     assert_close([model.weight.cpu(), groups.weights.cpu()], before)
     train(model, groups, game, data[1:], scaler=scaler)
+
+
+def test_weights_that_nothing_steps_are_warned_of():
+    groups = tm.GroupWeights(torch.tensor(2))
+    with pytest.warns(UserWarning, match="never been stepped"):
+        for _ in range(100):
+            groups(torch.ones(2), [0, 1])
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_scheduler_that_overwrites_its_step_is_warned_of():
+    torch.optim.lr_scheduler.ConstantLR((scaled := built())[2], 0.5)
+    train(*scaled, batches())
+    torch.optim.lr_scheduler.OneCycleLR((overwritten := built(base=torch.optim.Adam))[2], 1e-3, 10)
+    with pytest.warns(UserWarning, match="game.primal"):
+        train(*overwritten, batches())

@@ -16,6 +16,7 @@ from .backward import Closure
 from .core import Losses, TwoPlayers
 from .oracle import AwaitingGradients, NothingToStepOn, Oracle, ZeroOracle
 from .outside import rescale
+from .ready_made import warn_if_given_the_primals_rate
 
 #: A closure, or one for each micro-batch.
 Closures = Closure | Sequence[Closure] | None
@@ -204,6 +205,8 @@ class Pair(TwoPlayers):
             self.replicas.align(self.members, oracle.group, oracle.device)
         for player in self.members:
             player.toggled = isinstance(oracle.closures, dict) or (player.minimizes_grad and not oracle.closures)
+            if player.self_contained:
+                warn_if_given_the_primals_rate(self.primal, player)
             if player in moving:
                 player.begin()
             else:

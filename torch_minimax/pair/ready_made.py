@@ -1,5 +1,6 @@
 """A dual that is given as players, in place of tensors."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any, cast
 
@@ -41,13 +42,24 @@ def ready_made_dual(pair: Any, dual: Any, dual_lr: float | None, options: Mappin
     if dual_lr is not None:
         if len(members) > 1:
             raise UnsupportedError("dual_lr is ambiguous for a list of players: give each its own step")
-        for group in members[0].param_groups:
+        for group in (members[0].defaults, *members[0].param_groups):
             group["lr"] = number("dual_lr", dual_lr)
     for place, member in enumerate(members):
         member.check_finite, member.place = pair.check_finite, "" if member is dual else f"[{place}]"
         if isinstance(member, SelfContained):
             member.distributed = pair.distributed
     return dual if isinstance(dual, Player) else cast(Player, Team(members))
+
+
+def warn_if_given_the_primals_rate(primal: Player, adversary: Player) -> None:
+    """OneCycleLR, or a loop over ``param_groups``, sets one rate for all, in the model's units."""
+    rate, began_apart = adversary.param_groups[0]["lr"], adversary.defaults["lr"] != primal.defaults["lr"]
+    if began_apart and rate and rate != adversary.defaults["lr"] and rate == primal.param_groups[0]["lr"]:
+        warnings.warn(
+            f"the {adversary.name}'s step has been replaced by the model's learning rate, which may all but switch it "
+            "off. Put the scheduler on game.primal, not on the pair",
+            stacklevel=2,
+        )
 
 
 def _listed(dual: Any) -> list[Any]:

@@ -1,5 +1,6 @@
 """The adversary of group DRO."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,8 +12,10 @@ from ..players.self_contained import SelfContained
 from ..tensors.ranks import mean_gradient, process_group
 from ..tensors.transfer import sent
 from ..tensors.vector import Gradient, Vector, wide_dtype
+from .batches import as_group_ids
 
 _STATE = ("log_weights", "losses", "seen")
+_PATIENCE = 100
 
 
 class GroupWeights(SelfContained):
@@ -60,7 +63,7 @@ class GroupWeights(SelfContained):
         # gradients pools the batches. In `param_groups`, a framework would clip it together with the model's.
         self._tally = torch.zeros(2, size, requires_grad=True)
         super().__init__(number("step", step), check_finite, distributed)
-        self.param_groups[0]["floor"] = number("floor", floor, high=1)
+        self.floor, self._calls = floor, 0
         self.memory |= {"log_weights": torch.zeros(size), "losses": torch.zeros(size), "seen": torch.zeros(size).bool()}
         self._start: dict[str, Tensor] = {}
         self._unchecked_ids: list[Tensor] = []
@@ -68,15 +71,23 @@ class GroupWeights(SelfContained):
     @property
     def weights(self) -> Tensor:
         """Each group's weight. They sum to 1."""
-        floor = self.param_groups[0]["floor"]
-        return self.memory["log_weights"].softmax(dim=0) * (1 - floor) + floor / self.num_groups
+        return self.memory["log_weights"].softmax(dim=0) * (1 - self.floor) + self.floor / self.num_groups
+
+    @property
+    def floor(self) -> float:
+        return self.param_groups[0]["floor"]
+
+    @floor.setter
+    def floor(self, value: float) -> None:
+        self.param_groups[0]["floor"] = number("floor", value, high=1)
 
     def __call__(self, losses: Tensor, ids: Tensor | Sequence[int]) -> Tensor:
         """The weighted objective, from each example's loss and its group."""
-        losses, ids = _matched(losses, torch.as_tensor(ids))
+        losses, ids = _matched(losses, as_group_ids(ids))
         trains = torch.is_grad_enabled()
         if trains:
             self._move_to(losses)
+            self._warn_if_never_stepped()
         if ids.is_cpu or (self.check_finite and not (trains and self.memory["steps"])):
             self._require_in_range(ids)
         elif self.check_finite:
@@ -89,6 +100,16 @@ class GroupWeights(SelfContained):
         means = torch.where(counts > 0, sums / counts.clamp(min=1), self.memory["losses"].to(losses))
         objective = (self.weights.to(losses) * means).sum()
         return objective + (self._tally * torch.stack([sums.detach(), counts])).sum() if trains else objective
+
+    def _warn_if_never_stepped(self) -> None:
+        if not (self.memory["steps"] or self.frozen):
+            self._calls += 1
+            if self._calls == _PATIENCE:
+                warnings.warn(
+                    f"GroupWeights has weighted {_PATIENCE} batches and has never been stepped. Make it the pair's "
+                    "dual, or call its step() after backward. For fixed weights, set its frozen = True",
+                    stacklevel=3,
+                )
 
     def _require_in_range(self, ids: Tensor) -> None:
         if not ids.is_meta and ((ids < 0) | (ids >= self.num_groups)).any():
@@ -173,11 +194,9 @@ def _matched(losses: Tensor, ids: Tensor) -> tuple[Tensor, Tensor]:
             "GroupWeights needs one loss for each example, but got a single number, as if they were already averaged: "
             'pass reduction="none" to the loss'
         )
-    if ids.is_floating_point() and ids.numel():
-        raise TypeError(f"group ids must be integers, got {ids.dtype}; the order is groups(losses, ids)")
     if losses.squeeze().shape != ids.squeeze().shape:
         raise ValueError(
             "GroupWeights needs one loss and one group id for each example, "
             f"got losses of shape {tuple(losses.shape)} and ids of shape {tuple(ids.shape)}"
         )
-    return losses.flatten().to(wide_dtype(losses.dtype)), ids.flatten().long()
+    return losses.flatten().to(wide_dtype(losses.dtype)), ids.flatten()
