@@ -170,7 +170,10 @@ class _Search:
             return
         trouble = None
         if not math.isfinite(residual) or residual > 1e12 * result.history[0].residual:
-            result.reason = "diverged: the residual grew 1e12-fold; the steps are too long, or the game has no saddle"
+            result.reason = (
+                "diverged: the residual grew 1e12-fold; the steps are too long, or the game has no saddle, "
+                "as when constraints conflict"
+            )
         elif self.flat and (trouble := self.flat.trouble()):
             result.reason = trouble
         stalled = result.residual > self.halved / 2 and result.grad_evals >= self.stall_at

@@ -11,6 +11,7 @@ class Lookahead(Wrapper):
 
     Cutting across the inner method's rotation lets even GDA converge on bilinear games. It costs no
     closure call and one copy of the parameters. Step the wrapper, not the pair inside it.
+    A :class:`PerturbationPlayer` or :class:`GroupWeights` keeps its own rule, and does not fall back.
 
     >>> import torch, torch_minimax as tm
     >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)

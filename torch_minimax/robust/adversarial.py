@@ -36,7 +36,8 @@ class AdversarialGDA(Pair):
         dual: a :class:`PerturbationPlayer`, another player such as :class:`GroupWeights`, or a list of players.
         dual_steps: ascent steps before the model's. 0 is cheaper but prone to catastrophic overfitting.
         dual_lr: if given, the step of a lone adversary.
-        weight_radius: against robust overfitting on small data. Assign to ``game.weight_radius`` for a warm-up.
+        weight_radius: against robust overfitting on small data. For a warm-up, assign to ``game.weight_radius`` in
+            each epoch; a checkpoint does not hold it.
 
     >>> import torch_minimax as tm
     >>> model, labels = torch.nn.Linear(4, 2), torch.tensor([0, 1])

@@ -20,7 +20,8 @@ def trades_loss(
 
     .. math:: \mathrm{CE}(p_\text{clean}, y) + \beta\, \mathrm{KL}(p_\text{clean} \,\|\, p_\text{perturbed})
 
-    The adversary does not change ``clean_outputs``, so compute them once, before the step. The divergence is flat
+    The adversary does not change ``clean_outputs``, so compute them once, before the step, unless the pair has a
+    ``weight_radius``. The divergence is flat
     where the two outputs coincide, as they do before an example's first visit. There, and only there, the gradient
     gets a thousandth of the perturbed cross-entropy's, so that the adversary can set off.
     ``reduction="none"`` gives each example's loss, as :class:`GroupWeights` needs.
