@@ -13,6 +13,7 @@ NAMES = {
     "robustness": ("robustness.recipes:run", None),
     "cifar": ("robustness.recipes:cifar", None),
     "worst_class": ("robustness.adversaries:classes", "fashion_mnist"),
+    "weak_classes": ("robustness.adversaries:weak_classes", "fashion_mnist"),
     "weight_radius": ("robustness.adversaries:weights", "fashion_mnist"),
     "cifar_adversaries": ("robustness.adversaries:on_cifar", "cifar10"),
     "adversaries_cost": ("robustness.adversaries:cost", None),

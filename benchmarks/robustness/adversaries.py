@@ -3,8 +3,15 @@
 import statistics
 import tempfile
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+
+import torch
+from torch_minimax.recipes import load_model
+from torch_minimax.recipes.data import idx
+
+import torch_minimax as tm
 
 from ..common.recipe import BRIEF_EVALUATION, recipe
 from ..common.timing import print_table
@@ -22,6 +29,8 @@ METHODS = {
     "single_loop_weighted": ([WEIGHTED], (3, 12)),
 }
 RADIUS = "weight_radius=0.02"
+#: T-shirt, pullover and shirt.
+WEAK = (0, 2, 6)
 _COLUMNS = ["seeds", "passes", "seconds", "clean", "robust", "worst class"]
 
 
@@ -59,11 +68,23 @@ def classes(arguments: Namespace) -> None:
     headline.draw(found, arguments.out / "worst_class.png")
 
 
+def weak_classes(arguments: Namespace, seeds: Sequence[int] = (0, 1, 2)) -> None:
+    """All test images of the three weakest classes, since the sample has only 100 of each."""
+    data = idx.load(dataset="FashionMNIST", root=str(arguments.fashion_mnist))
+    test, rows = data.test.take(torch.isin(data.test.labels, torch.tensor(WEAK))), []
+    for seed in seeds:
+        name = f"classes_single_loop_weighted_12_{seed}"
+        judged(arguments, "fashion_mnist", name, WEIGHTED, "epochs=12", f"seed={seed}")
+        model = load_model(arguments.out / name).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        found = tm.evaluate(model, test, 0.1, attacks=["apgd", "apgd_targeted"], progress=False)
+        rows.append([seed, *(100 * each.robust_accuracy for each in found.by_class.values())])
+    print_table(["seed", *(data.classes[label] for label in WEAK)], rows)
+
+
 def weights(arguments: Namespace) -> None:
     rows = []
-    for name, extra in {"plain": [], "radius": [RADIUS], "weighted": [WEIGHTED]}.items():
-        settings = ["train_size=5000", "epochs=30", *extra]
-        seeds = range(1 if name == "weighted" else 3)
+    for name, extra in {"plain": [], "radius": [RADIUS]}.items():
+        settings, seeds = ["train_size=5000", "epochs=30", *extra], range(3)
         runs = [judged(arguments, "fashion_mnist", f"small_{name}_{seed}", *settings, f"seed={seed}") for seed in seeds]
         rows.append([" ".join(extra) or "neither", *_cells(runs)])
     print_table(["5,000 images", *_COLUMNS], rows)
