@@ -20,8 +20,10 @@ from torch_minimax.robust import norm_name
 
 from .runtime.arguments import as_typed
 from .runtime.building import read_group
+from .runtime.settings import read_settings
+from .schemas.common import SCALES
+from .schemas.kinds import FLAG
 
-SCALES = ("smoke", "cpu", "paper")
 _RENAMED_PRESETS = (("clothes", "fashion"), ("grey", "generic"))
 
 
@@ -61,10 +63,10 @@ def execute(config: DictConfig, job: int | None = None, overrides: Sequence[str]
     from .reporting.figures import redraw
     from .runtime.run import Run
 
-    if config.redraw:
-        if config.out_dir is None:
+    if FLAG("redraw", config.redraw):
+        if (out_dir := read_settings(config).out_dir) is None:
             raise ValueError("redraw=true needs out_dir, the folder of the run to draw again")
-        redraw(folder := Path(str(config.out_dir)).expanduser())
+        redraw(folder := Path(out_dir).expanduser())
         return folder
     with Run(config, job, overrides) as run:
         run.finish(hydra.utils.get_method(config.recipe)(run))

@@ -6,7 +6,8 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..runtime.building import as_dict, build, parameters_of
+from ..runtime.building import build, parameters_of
+from ..schemas.data import Data, Table
 from .images import ImageData
 from .splits import WHOLE, choose
 
@@ -22,13 +23,13 @@ def load_images(
     ``split`` names the test images. Without ``training`` there may be no others, and none is held out.
     ``prepare`` resizes a picture, for a reader of files.
     """
-    if _is_table(config):
-        raise ValueError(f"this experiment needs images, but data={config.name} is a table")
-    spec = _without(config, "name", "epsilon", "preset", "eval_images", "positive")
+    if isinstance(source := Data.of(config, "data."), Table):
+        raise ValueError(f"this experiment needs images, but data={source.name} is a table")
+    spec = source.reader()
     data = build(spec, compact=compact, split=split, training=training, prepare=prepare)
     if "split" not in parameters_of(spec):  # it reads all that it has
         found = {"train": data.train, "test": data.test} if data.undivided is None else {WHOLE: data.undivided}
-        data.choice = choose(f"data={config.name}", found, split, training)
+        data.choice = choose(f"data={source.name}", found, split, training)
         data.test = data.test if data.choice.test is None else found[data.choice.test]
     for note in data.choice.notes:
         warnings.warn(note, stacklevel=2)
@@ -39,16 +40,8 @@ def load_table(config: Any) -> tuple[str, Rows, Rows]:
     """The name, training rows and test rows that a ``data`` config describes. Images become rows of pixels."""
     from .tabular.tables import from_images  # loads SciPy's sparse arrays, which the image recipes do not need
 
-    if not _is_table(config):
-        return config.name, *from_images(load_images(config), as_dict(config)["positive"])
-    name = Path(str(config.path)).name if config.name == "synthetic" and config.path else config.name
-    train, test = build(_without(config, "name"))
+    if not isinstance(source := Data.of(config, "data."), Table):
+        return source.name, *from_images(load_images(source), source.positive)
+    name = Path(source.path).name if source.name == "synthetic" and source.path else source.name
+    train, test = build(source.reader())
     return name, train, test
-
-
-def _is_table(config: Any) -> bool:
-    return config._target_.endswith(".tables.load")
-
-
-def _without(config: Any, *keys: str) -> dict[str, Any]:
-    return {key: value for key, value in as_dict(config).items() if key not in keys}

@@ -11,8 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_minimax.errors import count
-
 from .splits import Choice
 from .stored import ByteFile, StoredImages, digest
 
@@ -84,9 +82,9 @@ class ImageData:
 
     def hold_out(self, size: int, train_size: int | None) -> tuple[Split, Split]:
         """Up to ``train_size`` training examples, and up to ``size`` others (a tenth at most) to watch."""
-        held_out, rest = self.train.divide(max(1, min(count("held_out", size), len(self.train.labels) // 10)))
+        held_out, rest = self.train.divide(max(1, min(size, len(self.train.labels) // 10)))
         # Both are in a shuffled order already.
-        return rest.take(slice(None if train_size is None else count("train_size", train_size))), held_out
+        return rest.take(slice(train_size)), held_out
 
 
 def existing_root(root: str | None) -> Path:

@@ -9,12 +9,12 @@ import numpy as np
 
 import torch_minimax as tm
 from torch_minimax import problems
-from torch_minimax.errors import choice, count
 
 from ..reporting.figures import Curves, Panel
 from ..reporting.results import Results
 from ..runtime.methods import Method, chosen_methods
 from ..runtime.run import Run
+from ..schemas.games import Conditioning
 from ..training.tracing import Trace, trace
 
 
@@ -70,23 +70,22 @@ def predicted_costs(constants: tm.Constants) -> dict[str, float]:
 
 
 def run(run: Run) -> Results:
-    config, methods = run.config, chosen_methods(run.config)
-    sweeps = {name: SWEEPS[choice("sweeps", name, SWEEPS)] for name in config.sweeps}
+    methods = chosen_methods(settings := Conditioning.of(run.config))
+    sweeps = {name: SWEEPS[name] for name in settings.sweeps}
     panels = {name: Panel(s.xlabel, "closure calls", s.title, "log", "log", markers=True) for name, s in sweeps.items()}
-    figure = Curves(f"Closure calls to a relative distance of {config.tolerance:g}", panels)
+    figure = Curves(f"Closure calls to a relative distance of {settings.tolerance:g}", panels)
     results: Results = {method.name: {"unsolved": 0, "diverged": False} for method in methods}
-    points = count("points", config.points, 2)
-    run.estimate.expect(len(sweeps) * len(methods) * len(run.seeds()) * points)
+    run.estimate.expect(len(sweeps) * len(methods) * len(run.seeds()) * settings.points)
     for name, sweep in sweeps.items():
-        values = sweep.first * np.logspace(0, sweep.decades * config.reach, points)
-        games = {seed: [sweep.problem(float(k), config.size, seed) for k in values] for seed in run.seeds()}
+        values = sweep.first * np.logspace(0, sweep.decades * settings.reach, settings.points)
+        games = {seed: [sweep.problem(float(k), settings.size, seed) for k in values] for seed in run.seeds()}
         predictions = [predicted_costs(game.constants) for game in games[run.seed] if game.constants]
         for method in methods:
             row, solved = results[method.name], []
             for seed, series in games.items():
-                traces = [_trace(run, method, game) for game in series]
+                traces = [_trace(run, settings, method, game) for game in series]
                 calls = [
-                    found.last("calls") if found.last("error") <= config.tolerance else math.nan for found in traces
+                    found.last("calls") if found.last("error") <= settings.tolerance else math.nan for found in traces
                 ]
                 figure.add(name, method.name, zip(values, calls), seed)
                 solved += [(k, n) for k, n in zip(values, calls) if n > 0]
@@ -99,7 +98,7 @@ def run(run: Run) -> Results:
                 row[f"{name}_predicted"] = _slope([(k, cost[method.name]) for k, cost in zip(values, predictions)])
             if row["diverged"] or row["unsolved"]:
                 figure.notes[method.name] = "diverged" if row["diverged"] else "some over budget"
-        bound = [(k, cost["lower bound"] * math.log(1 / config.tolerance)) for k, cost in zip(values, predictions)]
+        bound = [(k, cost["lower bound"] * math.log(1 / settings.tolerance)) for k, cost in zip(values, predictions)]
         figure.add(name, "lower bound", bound, run.seed)
         figure.notes["lower bound"] = "worst case, constant 1"
         figure.panels[name].text = _slope_table(name, results, _slope(bound))
@@ -107,12 +106,11 @@ def run(run: Run) -> Results:
     return results
 
 
-def _trace(run: Run, method: Method, problem: problems.Problem) -> Trace:
-    config = run.config
+def _trace(run: Run, settings: Conditioning, method: Method, problem: problems.Problem) -> Trace:
     assert problem.constants is not None
-    lr = config.lr_times_lipschitz / problem.constants.lipschitz
+    lr = settings.lr_times_lipschitz / problem.constants.lipschitz
     game, closure, x, y = problem.start(method.pair, offers={"constants": problem.constants, "lr": lr})
-    first, tolerance, budget = problem.distance(problem.x0, problem.y0), config.tolerance, config.max_evals
+    first, tolerance, budget = problem.distance(problem.x0, problem.y0), settings.tolerance, settings.max_evals
     return trace(
         game,
         lambda: closure,

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 import torch_minimax as tm
-from torch_minimax.errors import choice, count, number
 
 from ..data.images import Split
 from ..models.classifiers import build_classifier, in_float32, logits
@@ -17,9 +16,9 @@ from ..reporting.comparison import compare
 from ..reporting.figures import Curves, Panel
 from ..reporting.results import Results, over_seeds
 from ..robust.accuracy import Attack, accuracy, pgd, verdicts, worst_class_accuracy
-from ..runtime.building import as_dict
 from ..runtime.methods import Method, chosen_methods, rates
 from ..runtime.run import Run
+from ..schemas.image_games import FiniteMaxSettings
 from ..training.examples import recorded_examples
 from ..training.loop import ImageGame, fit, prepared, ramp, save_model
 from ..training.tracing import checkpoints
@@ -31,29 +30,32 @@ class FiniteMax(ImageGame):
     Each example has a row of weights on the simplex, or all share one.
     """
 
+    settings: FiniteMaxSettings
+
     def __init__(
         self, run: Run, method: Method, model: nn.Module, classes: int, train: Split, held_out: Split, seed: int
     ) -> None:
         super().__init__(run, train, seed)
+        self.settings = FiniteMaxSettings.of(run.config)
         self.method, self.model, self.held_out, self.classes = method, model, held_out, classes
-        self.shared = choice("weights", self.config.weights, ("shared", "per_example")) == "shared"
+        self.shared = self.settings.weights == "shared"
         self.weights = nn.Parameter(
             torch.full((classes,) if self.shared else (len(train.labels), classes), 1 / classes)
         )
 
     def configure_optimizers(self) -> Any:
-        config, method = self.config, self.method
+        settings, method = self.settings, self.method
         options = {
-            "base": method.base(config.base),
+            "base": method.base(settings.base),
             "dual_constraint": tm.Simplex() if self.shared else _onto_simplices,
         }
         game = method.with_settings(dual_base=None).pair(
-            self.model.parameters(), [self.weights], rates(config, "gda"), **options
+            self.model.parameters(), [self.weights], rates(settings, "gda"), **options
         )
         game.dual.frozen = method.name == "hard_max"  # which has no use for the weights
         if method.refuses("scheduler"):
             return game
-        drop = config.lr_drop_at * self.trainer.estimated_stepping_batches
+        drop = settings.lr_drop_at * self.trainer.estimated_stepping_batches
         schedule = torch.optim.lr_scheduler.LambdaLR(game, [lambda k: 1.0 if k < drop else 0.1, lambda k: 1.0])
         return {"optimizer": game, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
@@ -61,10 +63,12 @@ class FiniteMax(ImageGame):
         self, images: Tensor, labels: Tensor, epsilon: float, model: nn.Module | None = None
     ) -> tuple[Tensor, Tensor]:
         """Every image pushed towards every class in one call, with its label. Its own class leaves it clean."""
-        classes, config = self.classes, self.config
+        classes, settings = self.classes, self.settings
         copies, labels = images.repeat(classes, 1, 1, 1), labels.repeat(classes)
         targets = torch.arange(classes, device=labels.device).repeat_interleave(len(images))
-        attack = tm.PGD(epsilon, config.attack_steps, config.attack_step_size * epsilon, random_start=False, loss=_lead)
+        attack = tm.PGD(
+            epsilon, settings.attack_steps, settings.attack_step_size * epsilon, random_start=False, loss=_lead
+        )
         other = targets != labels
         copies[other] = attack(model or self.model, copies[other], torch.stack([targets, labels], dim=1)[other])
         return copies, labels
@@ -76,9 +80,9 @@ class FiniteMax(ImageGame):
 
     def prepare_batch(self, batch: Any) -> tuple[Tensor, ...]:
         indices, images, labels = batch
-        self.images_passed += self.config.attack_steps * (self.classes - 1) * len(images)
-        share = ramp((self.global_step + 1) / self.total_steps, self.config.epsilon_warmup)
-        return *self.attacked(images, labels, share * self.config.epsilon), indices
+        self.images_passed += self.settings.attack_steps * (self.classes - 1) * len(images)
+        share = ramp((self.global_step + 1) / self.total_steps, self.settings.epsilon_warmup)
+        return *self.attacked(images, labels, share * self.settings.epsilon), indices
 
     def objective(self, batch: Any) -> Tensor:
         self.images_passed += len(batch[0])
@@ -89,12 +93,12 @@ class FiniteMax(ImageGame):
         return (losses.T * (self.weights if self.shared else self.weights[batch[2]])).sum(dim=1).mean()
 
     def watched_steps(self) -> set[int]:
-        return checkpoints(self.total_steps, count("curve_points", self.config.curve_points), log=True)
+        return checkpoints(self.total_steps, self.settings.curve_points, log=True)
 
     def measure(self) -> dict[str, float]:
         """The held-out objective at the best shared weights, and at each example's best."""
         model = in_float32(self.model)
-        batch = self.attacked(*self.held_out.to(self.device), self.config.epsilon, model)
+        batch = self.attacked(*self.held_out.to(self.device), self.settings.epsilon, model)
         with torch.no_grad(), tm.robust.eval_mode(model):  # or BatchNorm would learn from held-out images
             losses = self.losses(*batch, model)
         return {"max_loss": losses.mean(dim=1).max().item(), "per_example_loss": losses.amax(dim=0).mean().item()}
@@ -112,17 +116,16 @@ def _lead(outputs: Any, target_and_label: Tensor) -> Tensor:
 
 
 def run(run: Run) -> Results:
-    config, methods = run.config, chosen_methods(run.config)
-    number("epsilon", config.epsilon)
+    methods = chosen_methods(settings := FiniteMaxSettings.of(run.config))
     data, train, held_out = recorded_examples(run)
-    test, steps = data.test.sample(config.test_size), config.eval_steps
+    test, steps = data.test.sample(settings.test_size), settings.eval_steps
     attacks: dict[str, tuple[str, Callable[[float], Attack]]] = {
         "fgsm": ("FGSM", tm.FGSM),
         "pgd_short": (f"PGD-{steps}, step 0.01", lambda e: tm.PGD(e, steps, 0.01, random_start=False, early_stop=True)),
         "pgd": (f"PGD-{steps}, step ε/4", lambda e: pgd(e, "linf", steps)),
     }
-    objective = "max_loss" if config.weights == "shared" else "per_example_loss"
-    title = f"{config.data.name}, ε = {config.epsilon:g}, {str(config.weights).replace('_', '-')} weights"
+    objective = "max_loss" if settings.weights == "shared" else "per_example_loss"
+    title = f"{settings.data.name}, ε = {settings.epsilon:g}, {settings.weights.replace('_', '-')} weights"
     axes = {"step": "iterations", "grad_evals": "closure calls"}
     curves = Curves(title, {key: Panel(x, "held-out objective", xscale="log", yscale="log") for key, x in axes.items()})
     table = Curves(title, {k: Panel("ε", "test accuracy", name, markers=True) for k, (name, _) in attacks.items()})
@@ -131,26 +134,26 @@ def run(run: Run) -> Results:
     for method in methods:
         for seed in run.seeds():
             torch.manual_seed(seed)
-            model = prepared(build_classifier(as_dict(config.model), data.shape, len(data.classes)), config)
+            model = prepared(build_classifier(settings.model, data.shape, len(data.classes)), settings)
             module = FiniteMax(run, method, model, len(data.classes), train, held_out, seed)
             fit(module, f"{method.name}_seed_{seed}")
             for key in curves.panels:
                 curves.add(key, method.name, module.curve(key, objective), seed)
-            robust = verdicts(model, test, pgd(config.epsilon, "linf", steps))
+            robust = verdicts(model, test, pgd(settings.epsilon, "linf", steps))
             row = {
                 "clean_accuracy": accuracy(model, test),
                 "robust_accuracy": robust.sum().item() / len(robust),
                 "worst_class_accuracy": worst_class_accuracy(robust, test.labels),
-                "epsilon": float(config.epsilon),
+                "epsilon": float(settings.epsilon),
                 **module.measure(),
                 "early_loss": early_mean(module.curve("step", objective)),
                 **module.totals(),
             }
             if seed == run.seed:
-                save_model(run, method.name, model, config.model, data)
+                save_model(run, method.name, model, settings.model, data)
             for key, (_, attack) in attacks.items():
                 points = [
-                    (e, accuracy(model, test.sample(config.sweep_images), attack(e))) for e in config.eval_epsilons
+                    (e, accuracy(model, test.sample(settings.sweep_images), attack(e))) for e in settings.eval_epsilons
                 ]
                 table.add(key, method.name, points, seed)
                 row |= {f"{key}_{e:g}": value for e, value in points if e}

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_minimax.errors import count
 from torch_minimax.problems import Problem
 
 from ..reporting.figures import Curves, Panel
@@ -14,16 +13,17 @@ from ..reporting.results import Results
 from ..runtime.building import build
 from ..runtime.methods import Method, chosen_methods
 from ..runtime.run import Run
+from ..schemas.games import SmoothToys
 from ..training.tracing import Trace, trace
 
 
 def run(run: Run) -> Results:
-    config = run.config
-    problem, iterations = build(config.problem), count("iterations", config.iterations)
-    steps = np.geomspace(config.grid.low, config.grid.high, count("grid.size", config.grid.size)).tolist()
+    settings = SmoothToys.of(run.config)
+    problem, iterations = build(settings.problem), settings.iterations
+    steps = np.geomspace(settings.grid.low, settings.grid.high, settings.grid.size).tolist()
     distance = "squared distance to the saddle"
     figure = Curves(
-        f"{problem.name} from {tuple(config.problem.start)}, each method at its best step sizes",
+        f"{problem.name} from {tuple(settings.problem.start)}, each method at its best step sizes",
         {
             "iterations": Panel("iterations", distance, xscale="log", yscale="log"),
             "calls": Panel("closure calls", distance, xscale="log", yscale="log"),
@@ -32,13 +32,13 @@ def run(run: Run) -> Results:
     )
     paths = Curves(f"{problem.name}: the first 150 iterates", {})
     results = {}
-    grids = [method.candidates({"lr": steps, "dual_lr": steps}) for method in chosen_methods(config)]
+    grids = [method.candidates({"lr": steps, "dual_lr": steps}) for method in chosen_methods(settings)]
     run.estimate.expect(sum(len(candidates) + 1 for candidates in grids))
     for candidates in grids:
-        method = min(candidates, key=_Scorer(run, problem, iterations))
-        found = _trace(run, problem, method, iterations, gradient=True)
+        method = min(candidates, key=_Scorer(run, problem, iterations, settings.target))
+        found = _trace(run, problem, method, iterations, settings.target, gradient=True)
         found.log(run, method.name)
-        reached = found.last("distance") <= config.target
+        reached = found.last("distance") <= settings.target
         results[method.name] = {
             "iterations": found.last("iteration") if reached else None,
             "grad_evals": found.last("calls") if reached else None,
@@ -62,18 +62,18 @@ def run(run: Run) -> Results:
 class _Scorer:
     """Fewest iterations to the target, then the smallest distance. No run need outlast the best so far."""
 
-    def __init__(self, run: Run, problem: Problem, iterations: int) -> None:
-        self.run, self.problem, self.iterations, self.target = run, problem, iterations, run.config.target
+    def __init__(self, run: Run, problem: Problem, iterations: int, target: float) -> None:
+        self.run, self.problem, self.iterations, self.target = run, problem, iterations, target
 
     def __call__(self, method: Method) -> tuple[float, float]:
-        found = _trace(self.run, self.problem, method, self.iterations, gradient=False)
+        found = _trace(self.run, self.problem, method, self.iterations, self.target, gradient=False)
         if found.last("distance") > self.target:
             return math.inf, found.last("distance")
         self.iterations = int(found.last("iteration"))
         return self.iterations, found.last("distance")
 
 
-def _trace(run: Run, problem: Problem, method: Method, iterations: int, gradient: bool) -> Trace:
+def _trace(run: Run, problem: Problem, method: Method, iterations: int, target: float, gradient: bool) -> Trace:
     game, closure, x, y = problem.start(method.pair, offers={"constants": problem.constants})
 
     def measure() -> dict[str, Any]:
@@ -83,7 +83,6 @@ def _trace(run: Run, problem: Problem, method: Method, iterations: int, gradient
                 row["gradient"] = sum(grad.item() ** 2 for grad in torch.autograd.grad(closure(), [x, y]))
         return row
 
-    target = run.config.target
     return trace(
         game, lambda: closure, measure, iterations, stop=lambda row: row["distance"] <= target, pace=run.estimate
     )

@@ -8,12 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_minimax.errors import choice, count
-
 from ..reporting.figures import Curves, Panel
 from ..reporting.results import Results, over_seeds
 from ..runtime.methods import Method, chosen_methods
 from ..runtime.run import Run
+from ..schemas.games import ToyWGAN
 from ..training.tracing import Trace, checkpoints, trace
 
 REAL_STD = 0.1
@@ -25,14 +24,14 @@ _LABELS = {
 
 
 def run(run: Run) -> Results:
-    config, results = run.config, {}
+    settings, results = ToyWGAN.of(run.config), {}
     panels = {key: Panel("iterations", label, yscale="log") for key, label in _LABELS.items()}
     panels["calls"] = Panel("closure calls", _LABELS["distance"], yscale="log")
-    figure = Curves(f"WGAN with a {config.generator} generator, {config.seeds} seeds", panels, columns=2)
-    methods = chosen_methods(config)
+    figure = Curves(f"WGAN with a {settings.generator} generator, {settings.seeds} seeds", panels, columns=2)
+    methods = chosen_methods(settings)
     run.estimate.expect(len(methods) * len(run.seeds()))
     for method in methods:
-        traces = {seed: _trace(run, method, seed) for seed in run.seeds()}
+        traces = {seed: _trace(run, settings, method, seed) for seed in run.seeds()}
         for seed, found in traces.items():
             found.log(run, f"{method.name}/seed_{seed}")
             for key in _LABELS:
@@ -54,7 +53,7 @@ def _final_row(found: Trace) -> dict[str, Any]:
 
 
 def _players(kind: str) -> tuple[nn.Module, Tensor]:
-    if choice("generator", kind, ("linear", "neural")) == "neural":
+    if kind == "neural":
         return nn.Sequential(nn.Linear(1, 5), nn.ReLU(), nn.Linear(5, 1)).double(), torch.rand(2).double() * 2 - 1
     generator = nn.Linear(1, 1).double()
     for parameter in generator.parameters():
@@ -62,13 +61,12 @@ def _players(kind: str) -> tuple[nn.Module, Tensor]:
     return generator, torch.tensor([0.0, 1.0], dtype=torch.float64)
 
 
-def _trace(run: Run, method: Method, seed: int) -> Trace:
-    config = run.config
+def _trace(run: Run, settings: ToyWGAN, method: Method, seed: int) -> Trace:
     torch.manual_seed(seed)
-    generator, critic = _players(config.generator)
+    generator, critic = _players(settings.generator)
     critic.requires_grad_()
-    penalty, batch_size = config.penalty, count("batch_size", config.batch_size)
-    game = method.pair(generator.parameters(), [critic], {"lr": config.lr, "dual_lr": config.dual_lr})
+    penalty, batch_size = settings.penalty, settings.batch_size
+    game = method.pair(generator.parameters(), [critic], {"lr": settings.lr, "dual_lr": settings.dual_lr})
 
     def objective(noise: Tensor) -> Tensor:
         real, fake = REAL_STD * noise, generator(noise)
@@ -92,5 +90,5 @@ def _trace(run: Run, method: Method, seed: int) -> Trace:
             "distance": math.hypot(mean.item(), std.item() - REAL_STD),
         }
 
-    iterations = count("iterations", config.iterations)
+    iterations = settings.iterations
     return trace(game, next_closure, measure, iterations, checkpoints(iterations, 200), pace=run.estimate)

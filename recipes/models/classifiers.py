@@ -2,7 +2,7 @@
 
 import copy
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -27,17 +27,17 @@ def in_float32(model: nn.Module) -> nn.Module:
     return model if all(p.dtype == torch.float32 for p in model.parameters()) else copy.deepcopy(model).float()
 
 
-def build_network(spec: dict[str, Any], shape: Sequence[int], num_classes: int) -> Any:
+def build_network(spec: Mapping[str, Any], shape: Sequence[int], num_classes: int) -> Any:
     """Call ``spec``'s target, with ``in_channels``, ``image_size`` and ``num_classes`` if it names them."""
     return build(spec, in_channels=shape[0], image_size=tuple(shape[1:]), num_classes=num_classes)
 
 
-def build_classifier(spec: dict[str, Any], shape: Sequence[int], num_classes: int) -> nn.Module:
+def build_classifier(spec: Mapping[str, Any], shape: Sequence[int], num_classes: int) -> nn.Module:
     """The classifier that ``spec`` names, checked against the data's shape and classes."""
     return require_fit(require_module(build_network(spec, shape, num_classes), spec), shape, num_classes).train()
 
 
-def require_module(model: Any, spec: dict[str, Any]) -> nn.Module:
+def require_module(model: Any, spec: Mapping[str, Any]) -> nn.Module:
     if not isinstance(model, nn.Module):
         raise ValueError(f"model._target_={spec['_target_']} must build a torch.nn.Module, got {type(model).__name__}")
     return model

@@ -10,11 +10,12 @@ import torch
 from torch import Tensor, nn
 
 import torch_minimax as tm
-from torch_minimax.errors import ChangedInputsWarning, count, positive
+from torch_minimax.errors import ChangedInputsWarning
 
 from ..models.threshold import margin
 from ..runtime.building import build
 from ..runtime.devices import memory_of
+from ..schemas.classifiers import AdversarialTraining, Augment
 from .accuracy import rank_and_count
 
 #: Makes the pass on clean images that TRADES needs, and returns its logits. For other losses it returns None.
@@ -31,7 +32,7 @@ class Adversary:
     #: Steps in a row that the model takes on each batch.
     replays = 1
 
-    def __init__(self, config: Any, model: nn.Module) -> None:
+    def __init__(self, config: AdversarialTraining, model: nn.Module) -> None:
         self.config, self.model, self.augment = config, model, augmentation(config.augment)
 
     def make_player(self, shape: torch.Size, device: torch.device) -> tm.PerturbationPlayer | None:
@@ -78,9 +79,9 @@ class SingleLoop(Adversary):
 class Free(Adversary):
     """Shafahi et al. (2019): replays each batch, and hands its perturbations on to the next batch's examples."""
 
-    def __init__(self, config: Any, model: nn.Module) -> None:
+    def __init__(self, config: AdversarialTraining, model: nn.Module) -> None:
         super().__init__(config, model)
-        self.replays, self._indices = count("free.replays", config.free.replays), None
+        self.replays, self._indices = config.free.replays, None
 
     def make_player(self, shape: torch.Size, device: torch.device) -> tm.PerturbationPlayer:
         config, radius = self.config, self.config.epsilon * self.config.train_radius
@@ -116,10 +117,9 @@ class FromScratch(Adversary):
 class PGD(FromScratch):
     """Madry et al. (2018)."""
 
-    def __init__(self, config: Any, model: nn.Module) -> None:
+    def __init__(self, config: AdversarialTraining, model: nn.Module) -> None:
         super().__init__(config, model)
-        self.attack_passes = count("pgd.steps", config.pgd.steps)
-        self.step = None if config.pgd.step is None else positive("pgd.step", config.pgd.step)
+        self.attack_passes, self.step = config.pgd.steps, config.pgd.step
 
     def attack(self, images: Tensor, labels: Tensor, radius: float) -> Tensor:
         start = images + 0.001 * torch.randn_like(images) if labels.is_floating_point() else None  # as TRADES does
@@ -137,9 +137,7 @@ class FGSM(FromScratch):
 class NoiseFGSM(FromScratch):
     """De Jorge et al. (2022): noise of twice the radius, then one step, and no projection back to the ball."""
 
-    def __init__(self, config: Any, model: nn.Module) -> None:
-        if config.norm != "linf":
-            raise ValueError("method=n_fgsm is defined for norm=linf only")
+    def __init__(self, config: AdversarialTraining, model: nn.Module) -> None:
         super().__init__(config, model)
         # Noise that crosses a threshold everywhere leaves nothing to learn.
         full, most = config.epsilon * config.train_radius, margin(model) / 2 - 0.005
@@ -161,10 +159,9 @@ ADVERSARIES: dict[str, type[Adversary]] = {
 }
 
 
-def augmentation(settings: Any) -> Callable[[Tensor], Tensor] | None:
+def augmentation(settings: Augment) -> Callable[[Tensor], Tensor] | None:
     """The crop and flip, then the user's own transform. None if there is nothing to do."""
-    padding = count("augment.padding", settings.padding, 0)
-    stages = [tm.CropFlip(padding, settings.flip)] if padding or settings.flip else []
+    stages = [tm.CropFlip(settings.padding, settings.flip)] if settings.padding or settings.flip else []
     stages += [build(settings.transform)] if settings.transform else []
     if len(stages) == 1:  # unwrapped, as the player has a quicker way with a CropFlip
         return stages[0]

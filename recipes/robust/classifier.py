@@ -11,6 +11,7 @@ from torch_minimax.lightning import MinimaxModule
 from ..data.images import Split
 from ..models.classifiers import logits
 from ..runtime.run import Run
+from ..schemas.classifiers import AdversarialTraining
 from ..training.loop import ImageTraining, ramp
 from .accuracy import accuracy, pgd
 from .adversaries import ADVERSARIES
@@ -23,51 +24,56 @@ class RobustClassifier(ImageTraining):
     Lightning takes its ordinary step, unless there is a dual player: then this makes a ``MinimaxModule``.
     """
 
+    settings: AdversarialTraining
+
     def __new__(cls, run: Any = None, method: str = "natural", *args: Any, **kwargs: Any) -> Any:
-        is_game = ADVERSARIES[method].is_player() or (run is not None and run.config.get("worst_class"))
+        is_game = ADVERSARIES[method].is_player() or (
+            run is not None and AdversarialTraining.of(run.config).worst_class
+        )
         return super().__new__(_RobustGame if cls is RobustClassifier and is_game else cls)
 
     def __init__(self, run: Run, method: str, model: nn.Module, train: Split, held_out: Split) -> None:
         super().__init__(run, train, run.seed)
+        self.settings = AdversarialTraining.of(run.config)
         self.method, self.model, self.held_out = method, model, held_out
-        self.radius = self.config.epsilon * self.config.train_radius
-        self.adversary = ADVERSARIES[method](self.config, model)
+        self.radius = self.settings.epsilon * self.settings.train_radius
+        self.adversary = ADVERSARIES[method](self.settings, model)
         self.replays = self.adversary.replays
-        self.weight_radius = self.config.get("weight_radius", 0.0) if method == "single_loop" else 0.0
+        self.weight_radius = self.settings.weight_radius if method == "single_loop" else 0.0
         self.classes = None
-        if self.config.get("worst_class"):
-            self.classes = tm.GroupWeights(int(train.labels.max()) + 1, **self.config.class_weights)
+        if self.settings.worst_class:
+            self.classes = tm.GroupWeights(int(train.labels.max()) + 1, **self.settings.class_weights)
 
     def configure_optimizers(self) -> Any:
-        config, adversary = self.config, self.adversary
-        groups, base = groups_and_base(config, self.model)
+        settings, adversary = self.settings, self.adversary
+        groups, base = groups_and_base(settings, self.model)
         steps = self.trainer.estimated_stepping_batches
-        shares = [lambda k: lr_share(config, (k + 0.5) / steps)] * len(groups)
+        shares = [lambda k: lr_share(settings, (k + 0.5) / steps)] * len(groups)
         players = adversary.make_player(self.train_split.images.shape, self.device), self.classes
         if duals := [player for player in players if player is not None]:
             optimizer: torch.optim.Optimizer = tm.AdversarialGDA(
                 groups,
                 duals if duals[1:] else duals[0],
-                config.lr,
+                settings.lr,
                 adversary.dual_steps,
                 weight_radius=self.weight_radius,
                 base=base,
             )
         else:
-            optimizer = tm.Player(groups, config.lr, base=base)
+            optimizer = tm.Player(groups, settings.lr, base=base)
         shares += [lambda k: 1.0] * len(duals)
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, shares)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def prepare_batch(self, batch: Any) -> tuple[Tensor, ...]:
         """The perturbed images, their labels and, for TRADES, what :meth:`_clean_pass` gave."""
-        radius = self.radius * ramp((self.global_step + 1) / self.total_steps, self.config.epsilon_warmup)
+        radius = self.radius * ramp((self.global_step + 1) / self.total_steps, self.settings.epsilon_warmup)
         self.images_passed += self.adversary.attack_passes * len(batch[2]) * (radius > 0)
         perturbed, clean = self.adversary.perturb(batch, radius, self._clean_pass)
         return (perturbed, batch[2]) if clean is None else (perturbed, batch[2], clean)
 
     def _clean_pass(self, images: Tensor) -> Tensor | None:
-        if self.config.loss != "trades":
+        if self.settings.loss != "trades":
             return None
         return images if self.weight_radius else self._logits(images)  # weights that move need a pass each time
 
@@ -80,13 +86,13 @@ class RobustClassifier(ImageTraining):
         reduction = "mean" if self.classes is None else "none"
         if clean:
             reference = self._logits(clean[0]) if self.weight_radius else clean[0]
-            loss = tm.trades_loss(reference, self._logits(images), labels, self.config.trades_beta, reduction)
+            loss = tm.trades_loss(reference, self._logits(images), labels, self.settings.trades_beta, reduction)
         else:
             loss = nn.functional.cross_entropy(self._logits(images), labels, reduction=reduction)
         return loss if self.classes is None else self.classes(loss, labels)
 
     def measure(self) -> dict[str, float]:
-        attack = pgd(self.config.epsilon, self.config.norm, self.config.watch_steps)
+        attack = pgd(self.settings.epsilon, self.settings.norm, self.settings.watch_steps)
         robust = accuracy(self.model, self.held_out, attack)
         if self.method != "natural" and collapsed([*(row["held_out_robust"] for row in self.history), robust]):
             self.run.say(

@@ -9,8 +9,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 import torch_minimax as tm
-from torch_minimax.errors import DoubtWarning, count, number
-from torch_minimax.robust import norm_name
+from torch_minimax.errors import DoubtWarning
 
 from ..data.images import ImageData, Split
 from ..models.classifiers import device_of, in_float32, logits
@@ -18,6 +17,7 @@ from ..models.threshold import caveat
 from ..reporting.figures import Bars, Curves, Panel, Pictures
 from ..runtime.building import as_dict, build
 from ..runtime.run import Run
+from ..schemas.training import Judging
 from .accuracy import accuracy, batch_size_for, pgd, rank_and_count
 
 _FIGURE_STEPS = _CLASSES_DRAWN = 20
@@ -27,17 +27,13 @@ class Evaluator:
     """Holds the attacks of ``eval``. Make it before training, since it checks their settings."""
 
     def __init__(self, run: Run) -> None:
-        config = run.config
-        for key, value in (("test_size", config.test_size), ("eval.images", config.eval.images)):
-            count(key, 1 if value is None else value)
-        count("eval.sweep_images", config.eval.sweep_images)
-        self.run, self.epsilon = run, number("epsilon", config.epsilon)
-        self._found: dict[str, tm.Evaluation] = {}
-        self.norm = config.norm = norm_name(config.norm)
-        self.attack = build(config.eval.attack, epsilon=self.epsilon, norm=self.norm)
+        self.run, self.settings = run, Judging.of(run.config)
+        settings, self._found = self.settings, dict[str, tm.Evaluation]()
+        self.epsilon, self.norm = float(settings.epsilon), settings.norm
+        self.attack = build(settings.eval.attack, epsilon=self.epsilon, norm=self.norm)
         first: dict[str, Any] = {"epsilon": self.epsilon, "norm": self.norm, "attacks": [self.attack]}
         first |= getattr(self.attack, "options", {})  # AutoAttack's are run and reported one by one
-        rest: dict[str, Any] = {"attacks": []} | as_dict(config.eval.get("ensemble") or {})
+        rest: dict[str, Any] = {"attacks": []} | as_dict(settings.eval.ensemble or {})
         self.options: dict[str, Any] = rest | first | {"attacks": [*first["attacks"], *rest["attacks"]]}
         if (first["epsilon"], first["norm"]) != (self.epsilon, self.norm):
             raise ValueError("eval.attack takes the run's epsilon and norm; for others, use experiment=evaluate")
@@ -49,12 +45,12 @@ class Evaluator:
 
     def evaluate(self, name: str, model: nn.Module, data: ImageData) -> dict[str, Any]:
         """A row of the summary. The whole report is printed, and kept in the run's folder."""
-        run, test = self.run, data.test.sample(self.run.config.test_size)
-        attacked = test.sample(run.config.eval.images)
-        run.say(f"{name}: attacking {len(attacked.labels)} test images with {run.config.eval.name}")
+        run, test = self.run, data.test.sample(self.settings.test_size)
+        attacked = test.sample(self.settings.eval.images)
+        run.say(f"{name}: attacking {len(attacked.labels)} test images with {self.settings.eval.name}")
         found = self._found[name] = self._attacked(in_float32(model), attacked)
         heading = (
-            f"{run.config.data.name}, split {data.choice.test}: {found.count} of its {len(data.test.labels)} images"
+            f"{self.settings.data.name}, split {data.choice.test}: {found.count} of its {len(data.test.labels)} images"
         )
         draws = ["the key for draws is ++eval.ensemble.draws"] if found.chances is not None else []
         missed = len(data.test.labels.unique()) - len(found.by_class)
@@ -88,7 +84,7 @@ class Evaluator:
         if len((share := attacked.take(slice(rank, None, ranks))).labels):
             with warnings.catch_warnings():  # the report has these, and for all ranks together
                 warnings.simplefilter("ignore", DoubtWarning)
-                progress = run.config.progress and run.is_main
+                progress = self.settings.progress and run.is_main
                 parts = [tm.evaluate(model, _loader(share), seed=run.seed, progress=progress, **self.options)]
         if ranks > 1:
             gathered: list[Any] = [None] * ranks
@@ -104,7 +100,7 @@ class Evaluator:
 
     @property
     def title(self) -> str:
-        return f"{self.run.config.data.name}, ε = {radius_text(self.epsilon)} ({self.norm})"
+        return f"{self.settings.data.name}, ε = {radius_text(self.epsilon)} ({self.norm})"
 
     def _accuracy_by_class(self, data: ImageData) -> Bars:
         first = next(iter(self._found.values())).by_class
@@ -118,8 +114,7 @@ class Evaluator:
         return figure
 
     def _accuracy_against_epsilon(self, models: dict[str, nn.Module], data: ImageData) -> Curves:
-        config = self.run.config
-        test = data.test.sample(config.test_size).sample(config.eval.sweep_images)
+        test = data.test.sample(self.settings.test_size).sample(self.settings.eval.sweep_images)
         panel = Panel(
             f"attack radius ({self.norm})", f"accuracy under PGD-{_FIGURE_STEPS}", markers=True, ylim=(-0.02, 1.02)
         )

@@ -7,7 +7,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
-from .settings import PATH_KEYS
+from ..schemas import text_keys
 
 _ASSIGNMENT = re.compile(r"(\+{0,2}[\w.]+)=(.+)", re.DOTALL)
 
@@ -22,7 +22,7 @@ def as_typed(arguments: Sequence[str]) -> list[str]:
 
 
 def _with_quotes(key: str, value: str, sweep: bool) -> str:
-    is_path = key.lstrip("+").rpartition(".")[2] in PATH_KEYS
+    is_path = key.lstrip("+") in text_keys()
     if sweep and "," in value and value[0] not in "[{'\"" and "(" not in value and "${" not in value:
         return f"{key}={','.join(_with_quotes(key, each, False).partition('=')[2] for each in value.split(','))}"
     try:

@@ -8,7 +8,9 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
-from omegaconf import OmegaConf
+
+from ..schemas import Settings, schema_of
+from ..schemas.training import TrainerSettings, Training
 
 
 @contextmanager
@@ -28,22 +30,22 @@ def trainer_guard() -> Iterator[None]:
             raise ValueError(f"trainer: {error}") from error
 
 
-def planned_trainer(settings: Any, devices: Any) -> Any:
+def planned_trainer(settings: TrainerSettings, devices: Any) -> Any:
     """A Trainer that has only worked out its devices and its place in a cluster."""
     from lightning.pytorch import Trainer
 
     with trainer_guard():
-        nodes = settings.get("num_nodes", 1)
-        return Trainer(barebones=True, accelerator=settings.accelerator, devices=devices, num_nodes=nodes)
+        return Trainer(barebones=True, accelerator=settings.accelerator, devices=devices, num_nodes=settings.num_nodes)
 
 
 def rank_and_size(config: Any) -> tuple[int, int]:
     """This process's rank and the number of processes that will train, before they have met."""
     launched = int(os.environ.get("RANK", os.environ.get("LOCAL_RANK", 0)))
-    if not config.get("trainer"):
+    schema = schema_of(config)
+    if not (config.get("trainer") and (schema is Settings or issubclass(schema, Training))):
         return launched, 1
-    devices = config.trainer.devices
-    trainer = planned_trainer(config.trainer, len(devices) if OmegaConf.is_list(devices) else devices)
+    settings = TrainerSettings.of(config.trainer, "trainer.")
+    trainer = planned_trainer(settings, len(devices) if isinstance(devices := settings.devices, list) else devices)
     return launched or trainer.global_rank, trainer.world_size
 
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
-from omegaconf import OmegaConf
+from omegaconf import ListConfig
 
 import torch_minimax as tm
 
@@ -23,10 +25,14 @@ class Method:
 
     def pair(self, primal: Any, dual: Any, offers: Mapping[str, Any] | None = None, **options: Any) -> tm.Pair:
         """``offers`` go to a target that names them; ``options`` go to any, unless the spec has its own."""
-        spec = dict(self.spec)
-        if wrapper := spec.pop("wrapper", None):
-            return build(wrapper, replace(self, spec=spec).pair(primal, dual, offers, **options))
-        return build({k: v for k, v in options.items() if v is not None} | spec, primal, dual, **(offers or {}))
+        spec = {key: value for key, value in options.items() if value is not None} | self.spec
+        wrapper = spec.pop("wrapper", None)
+        try:
+            pair = build(spec, primal, dual, **(offers or {}))
+            return build(wrapper, pair) if wrapper else pair
+        except (TypeError, ValueError) as error:
+            error.args = (f"method {self.name}: {error}",)
+            raise
 
     def lacks(self, setting: str) -> bool:
         """Whether the target takes ``setting`` and the spec leaves it open."""
@@ -58,39 +64,44 @@ class Method:
 
 def method_names(value: Any) -> list[str]:
     """One name, a list of them, or null."""
-    return [] if value is None else list(map(str, value)) if OmegaConf.is_list(value) else [str(value)]
+    return [] if value is None else list(map(str, value)) if isinstance(value, (list, ListConfig)) else [str(value)]
 
 
 def catalogue() -> dict[str, dict[str, Any]]:
     """The configs in conf/algorithm, by name."""
+    return copy.deepcopy(_catalogue())
+
+
+@cache
+def _catalogue() -> dict[str, dict[str, Any]]:
     return {spec.pop("name"): spec for spec in read_group("algorithm")}
 
 
-def tuned_settings(config: Any, name: str) -> dict[str, Any]:
+def tuned_settings(config: Mapping[str, Any], name: str) -> dict[str, Any]:
     """A method's entry in ``tuned``. A key of the experiment's own, such as ``lr``, replaces it unless that is null."""
     entry = as_dict(config.get("tuned") or {}).get(name, {})
     return {key: value for key, value in entry.items() if config.get(key) is None}
 
 
-def rates(config: Any, like: str) -> dict[str, float]:
+def rates(config: Mapping[str, Any], like: str) -> dict[str, float]:
     """For a method that has none of its own: the experiment's, or those tuned for the method ``like``."""
-    return {"lr": config.lr, "dual_lr": config.dual_lr} | {
+    return {"lr": config["lr"], "dual_lr": config["dual_lr"]} | {
         key: value for key, value in tuned_settings(config, like).items() if key in ("lr", "dual_lr")
     }
 
 
-def chosen_methods(config: Any) -> list[Method]:
+def chosen_methods(config: Mapping[str, Any]) -> list[Method]:
     """Those that ``method`` names, and ``algorithm``. A setting comes from ``methods``, ``tuned`` or the catalogue."""
-    known, own = catalogue(), as_dict(config.methods)
+    known, own = catalogue(), as_dict(config["methods"])
     specs = {}
-    for name in method_names(config.method):
+    for name in method_names(config["method"]):
         entry = dict(own.get(name) or {})
         source = entry.pop("algorithm", name)
         if source not in known and "_target_" not in entry:
             raise ValueError(f"unknown method {source!r}; choose from {', '.join(sorted({*own, *known}))}")
         specs[name] = entry if "_target_" in entry else known[source] | tuned_settings(config, name) | entry
     if config.get("algorithm"):
-        extra = as_dict(config.algorithm)
+        extra = as_dict(config["algorithm"])
         if "_target_" not in extra:
             raise ValueError("algorithm needs a name, as in algorithm=extragradient, or a _target_")
         name = extra.pop("name", None) or extra["_target_"].rpartition(".")[2]

@@ -8,26 +8,20 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf, open_dict
 
-from torch_minimax.robust import norm_name
-
+from ..schemas import all_keys, schema_of
+from ..schemas.kinds import as_flag, as_number
+from ..schemas.section import NONE_GIVEN, OnResume
 from .building import as_dict, target_of
-from .settings import read_fractions
+from .settings import resolve
 
-#: These describe the command and the machine, so they do not come from the folder.
-_OF_THE_COMMAND = (
-    *("out_dir", "resume", "overwrite", "progress", "description", "data.preset"),
-    *("trainer.accelerator", "trainer.devices", "trainer.num_nodes", "trainer.strategy"),
-)
-#: Choosing a data set says nothing of these.
-_OF_THE_DATA = ("data.root", "data.memory_gb")
-#: These come from the folder unless the command gives them. It may give any other key only as it was.
-_MAY_CHANGE = ("epochs", "seeds", "method", "baselines", "eval", "trainer", "deterministic", *_OF_THE_DATA)
-#: What a folder ran with if it is older than one of these keys. A preset supplies the other new keys.
-_BEFORE_THE_KEY: dict[str, dict[str, Any]] = {
-    "adversarial_training": {"preset": "grey"},
-    "finite_max": {"weights": "shared", "sweep_images": None, "tuned": None},
-    "wgan_images": {"average": None, "one_sided": False, "penalty_images": None, "reference": "test", "tuned": None},
-}
+
+def _keys_that_are(*wanted: OnResume) -> set[str]:
+    return {name for name, key in all_keys() if key.resume in wanted}
+
+
+_OF_THE_COMMAND = _keys_that_are(OnResume.OF_THE_COMMAND)
+_MAY_MOVE = _keys_that_are(OnResume.MAY_MOVE)
+_MAY_CHANGE = _keys_that_are(OnResume.MAY_CHANGE, OnResume.MAY_MOVE)
 
 
 def restore_settings(config: DictConfig, path: Path, overrides: Sequence[str] | None) -> list[str]:
@@ -35,7 +29,10 @@ def restore_settings(config: DictConfig, path: Path, overrides: Sequence[str] | 
 
     ``overrides`` are the command's arguments. Without them, each value that is not derived from another counts as one.
     """
-    stored = _leaves(_BEFORE_THE_KEY.get(config.experiment, {}) | as_dict(OmegaConf.load(path)))
+    former = {name: key.formerly for name, key in schema_of(config).declared().items()}
+    stored = _leaves(
+        {name: was for name, was in former.items() if was is not NONE_GIVEN} | as_dict(OmegaConf.load(path))
+    )
     today, given = _resolved(config), _given(config, overrides)
     kept = {
         key: value
@@ -70,11 +67,13 @@ def _given(config: DictConfig, overrides: Sequence[str] | None) -> set[str]:
     if overrides is None:
         return {key for key in literal if not _within(key, ["presets"])}
     typed = ["experiment", *_typed(overrides)]
-    return {key for key in leaves if key in typed or (key in literal - {*_OF_THE_DATA} and _within(key, typed))}
+    return {key for key in leaves if key in typed or (key in literal - _MAY_MOVE and _within(key, typed))}
 
 
 def _differ(first: Any, second: Any) -> bool:
-    """Two of our import paths may name one thing, if it has moved."""
+    """Two of our import paths may name one thing, if it has moved. A release may have stored ``no`` or 12 as text."""
+    if isinstance(first, str) != isinstance(second, str):
+        return str(first) != str(second) and as_flag(as_number(first)) != as_flag(as_number(second))
     if first != second and all(str(each).startswith("torch_minimax.") for each in (first, second)):
         return target_of({"_target_": first}) is not target_of({"_target_": second})
     return bool(first != second)
@@ -91,15 +90,14 @@ def _typed(overrides: Sequence[str]) -> list[str]:
 def differences(config: DictConfig, path: Path) -> list[str]:
     """The keys in which the run stored at ``path`` is not what ``config`` would make."""
     stored, today = _leaves(as_dict(OmegaConf.load(path))), _resolved(config)
-    ignored = ("presets", *_OF_THE_COMMAND, *_OF_THE_DATA)
+    ignored = ("presets", *_OF_THE_COMMAND, *_MAY_MOVE)
     return [key for key in stored if _differ(today.get(key, stored[key]), stored[key]) and not _within(key, ignored)]
 
 
 def _resolved(config: DictConfig) -> dict[str, Any]:
     """Each value as a run would store it."""
-    OmegaConf.resolve(config := copy.deepcopy(config))
-    read_fractions(config)
-    return _leaves(as_dict(config)) | ({"norm": norm_name(config.norm)} if config.get("norm") else {})
+    resolve(config := copy.deepcopy(config))
+    return _leaves(as_dict(config))
 
 
 def _leaves(node: Any, prefix: str = "") -> dict[str, Any]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 import shutil
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from datetime import datetime
@@ -15,14 +16,13 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 from torch.utils.tensorboard import SummaryWriter
 
-from torch_minimax.errors import choice, count
-
 from ..reporting.figures import Figure, files_of
 from ..reporting.results import Results, format_table, json_safe
 from ..reporting.time_estimate import TimeEstimate
+from ..schemas.common import Seeded, Settings
 from .devices import deterministic, rank_and_size
 from .resuming import restore_settings
-from .settings import read_fractions
+from .settings import read_settings, resolve, unread_keys
 
 #: How Lightning's worker processes, which run the command again, learn the folder that rank 0 chose.
 _FOLDER_VARIABLE = "TORCH_MINIMAX_RUN_FOLDER"
@@ -32,7 +32,7 @@ class Run:
     """Claims a folder for ``config``, and writes logs, figures and the summary there from rank 0."""
 
     def __init__(self, config: DictConfig, job: int | None = None, overrides: Sequence[str] | None = None) -> None:
-        self.config = config
+        self.config, self.settings = config, read_settings(config)
         rank, processes = rank_and_size(config)
         self.is_main, self._settings = rank == 0, ExitStack()
         self._writers: dict[str, SummaryWriter] = {}
@@ -45,16 +45,18 @@ class Run:
         elif job is not None and processes > 1:
             raise ValueError("a sweep (-m) runs on one device: start each multi-device run on its own")
         else:
-            self._folder = _choose_folder(config, job)
+            self._folder = _choose_folder(self.settings, job)
         #: The folder, if this run goes on from an earlier one there.
-        self.resumed = self._folder if config.resume and (self._folder / "config.yaml").exists() else None
+        self.resumed = self._folder if self.settings.resume and (self._folder / "config.yaml").exists() else None
         if self.resumed and (restored := restore_settings(config, self._folder / "config.yaml", overrides)):
             self.say(f"Resuming with the run's own {', '.join(restored)}")
-        OmegaConf.resolve(config)
-        read_fractions(config)
-        count("seed", config.seed, 0)
-        self.seed = config.seed
+        unread = unread_keys(config, overrides)
+        self.settings = resolve(config)
+        self.settings.check()
+        self.seed = self.settings.seed
         if self.is_main:
+            for key in unread:
+                warnings.warn(f"nothing reads {key}", stacklevel=2)
             self._require_usable()
 
     @property
@@ -93,7 +95,7 @@ class Run:
 
     def seeds(self) -> range:
         """``seeds`` consecutive seeds from ``seed``."""
-        return range(self.seed, self.seed + count("seeds", self.config.get("seeds", 1)))
+        return range(self.seed, self.seed + Seeded.of(self.config).seeds)
 
     def say(self, message: str) -> None:
         if self.is_main:
@@ -124,7 +126,7 @@ class Run:
 
     def __enter__(self) -> Run:
         torch.manual_seed(self.seed)
-        if choice("deterministic", self.config.get("deterministic", False), (False, True)):
+        if self.settings.deterministic:
             self._settings.enter_context(deterministic())
         return self
 
@@ -147,7 +149,7 @@ def atomic_write(path: Path) -> Iterator[IO[bytes]]:
     partial.replace(path)
 
 
-def _choose_folder(config: DictConfig, job: int | None) -> Path:
+def _choose_folder(config: Settings, job: int | None) -> Path:
     if job is not None:
         from hydra.core.hydra_config import HydraConfig
 

@@ -4,14 +4,15 @@ from ..data import load_images
 from ..data.images import ImageData, Split
 from ..data.record import FILE, HELD_OUT, DataRecord
 from ..runtime.run import Run
+from ..schemas.training import Examples
 
 
 def recorded_examples(run: Run) -> tuple[ImageData, Split, Split]:
     """The data, and the images to train on and to hold out. The run's folder gets their record."""
-    config = run.config
-    split = None if config.get("split") is None else str(config.split)
-    data = load_images(config.data, compact=True, split=None if split == HELD_OUT else split)
-    train, held_out = data.hold_out(config.held_out, config.train_size)
+    settings = Examples.of(run.config)
+    split = settings.split
+    data = load_images(settings.data, compact=True, split=None if split == HELD_OUT else split)
+    train, held_out = data.hold_out(settings.held_out, settings.train_size)
     record = DataRecord.of(data, train, held_out, split == HELD_OUT)
     data.test = held_out if split == HELD_OUT else data.test
     data.choice = data.choice._replace(test=record.split, notes=data.choice.notes + record.leak(data.test))

@@ -18,7 +18,6 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import Tensor, nn
 
 import torch_minimax as tm
-from torch_minimax.errors import count
 from torch_minimax.lightning import MinimaxModule
 
 from ..data.images import ImageData, Split
@@ -26,6 +25,8 @@ from ..models.saving import model_record, read_weights_only
 from ..runtime.building import as_dict
 from ..runtime.devices import planned_trainer, trainer_guard
 from ..runtime.run import Run, atomic_write
+from ..schemas.classifiers import Classifier
+from ..schemas.training import TrainerSettings, Training
 from .precision import chosen_precision
 
 
@@ -37,7 +38,7 @@ class Batches:
 
     def __init__(self, module: ImageTraining) -> None:
         self.module, self.split = module, module.train_split
-        self.count = math.ceil(len(self.split.labels) / count("batch_size", module.config.batch_size))
+        self.count = math.ceil(len(self.split.labels) / module.settings.batch_size)
         if len(self.split.labels) // self.count < module.trainer.world_size:
             raise ValueError("batch_size is shared between the devices, so it must be at least their number")
 
@@ -63,6 +64,7 @@ class ImageTraining(pl.LightningModule):
     def __init__(self, run: Run, train_split: Split, seed: int) -> None:
         super().__init__()
         self.run, self.config, self.train_split, self.seed = run, run.config, train_split, seed
+        self.settings = Training.of(run.config)
         self.history: list[dict[str, float]] = []
         #: What :meth:`measure` found at :meth:`watched_steps`, for curves that are finer than an epoch.
         self.trail: list[dict[str, float]] = []
@@ -170,9 +172,9 @@ class _EveryEpoch(Checkpoint):
 
 def fit(module: ImageTraining, name: str) -> None:
     """Train ``module``, from its checkpoint if resuming. It ends on its device, marked if it diverged."""
-    run, config = module.run, module.config
-    epochs, settings = count("epochs", config.epochs), as_dict(config.trainer)
-    settings["precision"] = chosen_precision(settings["precision"], settings["accelerator"])
+    run, config = module.run, module.settings
+    epochs, settings = config.epochs, as_dict(config.trainer)
+    settings["precision"] = chosen_precision(config.trainer.precision, config.trainer.accelerator)
     checkpoint = run.folder / "checkpoints" / f"{name}.ckpt"
     resume = config.resume and checkpoint.exists()
     run.say(
@@ -205,7 +207,8 @@ def fit(module: ImageTraining, name: str) -> None:
 
 def training_device(config: Any) -> torch.device:
     """Where :func:`fit` will train in this process."""
-    return planned_trainer(config.trainer, config.trainer.devices).strategy.root_device
+    settings = TrainerSettings.of(config.trainer, "trainer.")
+    return planned_trainer(settings, settings.devices).strategy.root_device
 
 
 def save_model(run: Run, name: str, model: nn.Module, spec: Any, data: ImageData) -> None:
@@ -227,5 +230,5 @@ def ramp(progress: float, length: float) -> float:
     return min(1.0, progress / length) if length else 1.0
 
 
-def prepared(model: nn.Module, config: Any) -> nn.Module:
+def prepared(model: nn.Module, config: Classifier) -> nn.Module:
     return model.to(memory_format=torch.channels_last) if config.channels_last else model  # type: ignore[call-overload]

@@ -1,5 +1,7 @@
 """Whether bfloat16 pays on this machine."""
 
+from typing import Any
+
 import torch
 
 
@@ -11,7 +13,7 @@ def has_fast_bfloat16(device: torch.device) -> bool:
     return device.type == "cpu" and any(capabilities.get(name) for name in ("avx512_bf16", "amx_bf16"))
 
 
-def chosen_precision(precision: str, accelerator: str) -> str:
+def chosen_precision(precision: Any, accelerator: str) -> Any:
     """Lightning's name for it. ``auto`` is mixed bfloat16 where that is fast, and float32 elsewhere."""
     if precision != "auto":
         return precision

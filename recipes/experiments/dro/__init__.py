@@ -2,19 +2,19 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 import torch_minimax as tm
-from torch_minimax.errors import count, positive
 
 from ...data import load_table
 from ...reporting.figures import Curves, Panel
 from ...reporting.results import Results
 from ...runtime.methods import Method, chosen_methods
 from ...runtime.run import Run
+from ...schemas.games import DRO
 from ...training.tracing import Trace, checkpoints, trace
 from .hinge_game import HingeGame
 from .hinge_optimum import optimum
@@ -29,30 +29,35 @@ class _Outcome(NamedTuple):
 
 
 def run(run: Run) -> Results:
-    config, methods = run.config, chosen_methods(run.config)
-    name, train, test = load_table(config.data)
-    settings = {"": positive("penalty", config.penalty)}
-    if config.penalty_per_row is not None:
-        settings["reweighted_"] = positive("penalty_per_row", config.penalty_per_row) * len(train.signs)
-    rho, radius = positive("rho", config.rho), positive("radius", config.radius)
-    games = {prefix: [HingeGame(part, penalty, rho) for part in (train, test)] for prefix, penalty in settings.items()}
-    grids = [_candidates(config, method, games[""][0]) for method in methods]
+    methods = chosen_methods(settings := DRO.of(run.config))
+    name, train, test = load_table(settings.data)
+    penalties = {"": settings.penalty}
+    if settings.penalty_per_row is not None:
+        penalties["reweighted_"] = settings.penalty_per_row * len(train.signs)
+    games = {
+        prefix: [HingeGame(part, penalty, settings.rho) for part in (train, test)]
+        for prefix, penalty in penalties.items()
+    }
+    grids = [_candidates(settings, method, games[""][0]) for method in methods]
     run.estimate.expect(len(games) * sum(map(len, grids)))
     rows, columns = train.features.shape
     figure = Curves(f"{name}: {rows} rows, {columns} features", {})
     results: Results = {method.name: {} for method in methods}
     for prefix, (game, held_out) in games.items():
         winners = [
-            min((_solve(run, each, game, held_out) for each in grid), key=lambda found: found.trace.last("objective"))
+            min(
+                (_solve(run, settings, each, game, held_out) for each in grid),
+                key=lambda found: found.trace.last("objective"),
+            )
             for grid in grids
         ]
-        least = _least_objective(run, game, radius)
+        least = _least_objective(run, game, settings.radius) if settings.optimum else None
         labels = _LABELS if least is None else _LABELS | {"objective": "robust objective minus its optimum"}
         title = f"λ = {game.penalty:g}" + ("" if least is None else f", optimum {least:.4g}")
         figure.panels |= {prefix + key: Panel("closure calls", labels[key], title, "log", "log") for key in labels}
         for best in winners:
             method, row = best.method.name, {key: best.trace.last(key) for key in _LABELS}
-            bound = -math.inf if best.trace.diverged else game.lower_bound(best.weights, config.gap_iterations)
+            bound = -math.inf if best.trace.diverged else game.lower_bound(best.weights, settings.gap_iterations)
             row |= {} if least is None else {"optimum": least, "suboptimality": row["objective"] - least}
             row |= {"duality_gap": row["objective"] - bound, **best.method.step_sizes()}
             results[method] |= {prefix + key: value for key, value in row.items()}
@@ -67,9 +72,7 @@ def run(run: Run) -> Results:
 
 
 def _least_objective(run: Run, game: HingeGame, radius: float) -> float | None:
-    """None if it is not wanted or not found, which leaves the methods' own results standing."""
-    if not run.config.optimum:
-        return None
+    """None if it is not found, which leaves the methods' own results standing."""
     run.say(f"Finding the optimum for λ = {game.penalty:g} with a convex solver; optimum=false skips this.")
     try:
         return optimum(game, radius)
@@ -78,32 +81,31 @@ def _least_objective(run: Run, game: HingeGame, radius: float) -> float | None:
         return None
 
 
-def _candidates(config: Any, method: Method, game: HingeGame) -> list[Method]:
-    root, bound = math.sqrt(count("iterations", config.iterations)), game.largest_row_norm()
+def _candidates(settings: DRO, method: Method, game: HingeGame) -> list[Method]:
+    root, bound = math.sqrt(settings.iterations), game.largest_row_norm()
     paper = method.spec.get("paper_steps", False)
     method = replace(method, spec={key: value for key, value in method.spec.items() if key != "paper_steps"})
     if paper and method.lacks("grad_bound"):
         # Only the primal has a bound in advance: the losses that the dual sees grow with w.
         return [method.with_settings(grad_bound=bound, dual_grad_bound=None)]
-    radii, shares = ([config.radius], [1.0]) if paper else (config.grid.r, config.grid.s)
+    radii, shares = ([settings.radius], [1.0]) if paper else (settings.grid.r, settings.grid.s)
     # A Euclidean step on the simplex is about 1/n of the entropic one with the same effect.
     unit = math.log(game.size) / root / (game.size if method.refuses("entropy") else 1)
     return method.candidates({"lr": [2 * r / (bound * root) for r in radii], "dual_lr": [s * unit for s in shares]})
 
 
-def _solve(run: Run, method: Method, game: HingeGame, held_out: HingeGame) -> _Outcome:
-    config = run.config
+def _solve(run: Run, settings: DRO, method: Method, game: HingeGame, held_out: HingeGame) -> _Outcome:
     w = torch.zeros(game.dimension, dtype=torch.float64, requires_grad=True)
     p = torch.full((game.size,), 1 / game.size, dtype=torch.float64, requires_grad=True)
     pair = method.pair(
-        [w], [p], constraint=tm.L2Ball(config.radius), dual_constraint=method.simplex(), average="uniform"
+        [w], [p], constraint=tm.L2Ball(settings.radius), dual_constraint=method.simplex(), average="uniform"
     )
 
     def measure() -> dict[str, float]:
         losses = {"train_loss": game.losses(w).mean().item(), "test_loss": held_out.losses(w).mean().item()}
         return {"objective": game.objective(w), **losses}
 
-    at = checkpoints(config.iterations, 40, log=True)
-    found = trace(pair, lambda: lambda: game.value(w, p), measure, config.iterations, at, pace=run.estimate)
+    at = checkpoints(settings.iterations, 40, log=True)
+    found = trace(pair, lambda: lambda: game.value(w, p), measure, settings.iterations, at, pace=run.estimate)
     with pair.averaged():
         return _Outcome(method, found, p.detach().clone())

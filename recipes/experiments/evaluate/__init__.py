@@ -1,14 +1,13 @@
 """Evaluating a classifier that is trained already, here or elsewhere."""
 
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
-from omegaconf import OmegaConf, open_dict
+from omegaconf import DictConfig, OmegaConf, open_dict
 from torch import nn
-
-from torch_minimax.robust import norm_name
 
 from ...data import load_images
 from ...data.images import ImageData
@@ -20,8 +19,9 @@ from ...reporting.results import Results
 from ...robust.accuracy import accuracy
 from ...robust.evaluator import Evaluator
 from ...runtime.building import as_dict
-from ...runtime.methods import method_names
 from ...runtime.run import Run
+from ...schemas.classifiers import Evaluate
+from ...schemas.data import Data, ImageFolder
 from .classes import in_order_of_outputs
 from .networks import Network
 
@@ -33,17 +33,19 @@ _TRAINING_IMAGES = "these may be training images. If the model was trained on th
 
 
 def run(run: Run) -> Results:
-    config = run.config
-    on_its_data = "_target_" not in config.data
-    _fill_in(config)
-    evaluator, device = Evaluator(run), _device(config.device)
-    models, data, names = _from_elsewhere(config) if config.run is None else _from_run(config, on_its_data)
+    on_its_data = Evaluate.of(run.config).data._target_ is None
+    settings = _filled_in(run.config)
+    evaluator, device = Evaluator(run), _device(settings.device)
+    if settings.run is None:
+        models, data, names = _from_elsewhere(settings)
+    else:
+        models, data, names = _from_run(settings, Path(settings.run).expanduser(), on_its_data)
     first, chance = next(iter(models.values())), 1 / max(2, len(names), len(data.test.labels.unique()))
     with torch.no_grad():
         if (answers := answers_to_blanks(first, data.shape)).ndim != 2:
             raise ValueError(f"the model returns shape {tuple(answers.shape)} for 2 images, so it is no classifier")
     models = {name: model.float().to(device).eval() for name, model in models.items()}
-    in_order_of_outputs(data, answers.shape[1], names, config.get("classes"), partial(accuracy, first))
+    in_order_of_outputs(data, answers.shape[1], names, settings.classes, partial(accuracy, first))
     results = {}
     for name, model in models.items():
         results[name] = evaluator.evaluate(name, model, data)
@@ -56,59 +58,53 @@ def run(run: Run) -> Results:
     return results
 
 
-def _fill_in(config: Any) -> None:
-    """What is left open comes from the run's own config, or else from the data's."""
-    sources = [each for each in (config.run, config.get("pretrained"), config.model._target_) if each is not None]
-    if len(sources) != 1 or (config.weights is not None and config.model._target_ is None):
-        raise ValueError(
-            "experiment=evaluate needs either run=FOLDER, pretrained=NAME, or model._target_=NAME with weights=FILE"
-        )
-    if (config.mean is None) != (config.std is None) or (config.mean is not None and config.run is not None):
-        raise ValueError("mean and std go together, and not with run=: a run's models take pixels")
-    if config.get("weights_key") is not None and config.weights is None:
-        raise ValueError("weights_key chooses an entry of weights=FILE, which is not given")
-    trained: Any = {}
-    if config.run is not None:
-        folder = Path(str(config.run)).expanduser()
+def _filled_in(config: DictConfig) -> Evaluate:
+    """What is left open comes from the run's own config, or else from the data's. It is stored with the rest."""
+    settings, trained = Evaluate.of(config), dict[str, Any]()
+    if settings.run is not None:
+        folder = Path(settings.run).expanduser()
         if not (folder / "config.yaml").is_file():
             raise FileNotFoundError(f"run={folder} is not a run's folder: it has no config.yaml")
-        if config.out_dir is not None and Path(str(config.out_dir)).expanduser().resolve() == folder.resolve():
+        if settings.out_dir is not None and Path(settings.out_dir).expanduser().resolve() == folder.resolve():
             raise ValueError("out_dir must not be the folder of the run that is evaluated")
-        trained = OmegaConf.load(folder / "config.yaml")
-    if "_target_" not in config.data:  # only where the run's data is now, if that
-        moved = {key: value for key, value in config.data.items() if value is not None}
+        trained = as_dict(OmegaConf.load(folder / "config.yaml"))
+    if (data := settings.data)._target_ is None:  # only where the run's data is now, if that
+        moved = {key: value for key, value in data.items() if value is not None}
         if "root" in moved and Path(path := str(trained.get("data", {}).get("path"))).expanduser().is_absolute():
             moved.setdefault("path", Path(path).name)
-        with open_dict(config):
-            config.data = as_dict(trained.get("data", {})) | moved
-    if "_target_" not in config.data:
+        data = Data.of(trained.get("data", {}) | moved, "data.")
+    if data._target_ is None:
         raise ValueError("say which test images to use, as in data=cifar10 or data=folder data.root=DIR")
-    if config.epsilon is None:
-        if config.norm is not None and norm_name(config.norm) != trained.get("norm", "linf"):
-            raise ValueError(f"norm={config.norm} needs its own epsilon: a radius does not carry over between norms")
-        config.epsilon = trained.get("epsilon", config.data.get("epsilon"))
-    config.norm = config.norm or trained.get("norm", "linf")
+    epsilon, norm = settings.epsilon, trained.get("norm", "linf")
+    if epsilon is None:
+        if settings.norm not in (None, norm):
+            raise ValueError(f"norm={settings.norm} needs its own epsilon: a radius does not carry over between norms")
+        epsilon = trained.get("epsilon", data.epsilon)
+    with open_dict(config):
+        config.update({"data": dict(data), "epsilon": epsilon, "norm": settings.norm or norm})
+    return Evaluate.of(config)
 
 
-def _from_elsewhere(config: Any) -> tuple[dict[str, nn.Module], ImageData, list[list[str]]]:
-    own = (network := Network(config)).preprocessing
-    data = load_images(config.data, True, _split(config), training=False, prepare=own and own.prepare)
+def _from_elsewhere(settings: Evaluate) -> tuple[dict[str, nn.Module], ImageData, list[list[str]]]:
+    own = (network := Network(settings)).preprocessing
+    data = load_images(settings.data, True, settings.split, training=False, prepare=own and own.prepare)
     if named([str(data.choice.test)], *TRAINING):
         data.choice.notes.append(_TRAINING_IMAGES)
     return {"model": network.fitted(data)}, data, own.names if own else []
 
 
-def _from_run(config: Any, on_its_data: bool) -> tuple[dict[str, nn.Module], ImageData, list[list[str]]]:
-    folder = Path(str(config.run)).expanduser()
+def _from_run(
+    settings: Evaluate, folder: Path, on_its_data: bool
+) -> tuple[dict[str, nn.Module], ImageData, list[list[str]]]:
     saved: Any = sorted(path.stem for path in folder.glob("models/*.pt")) or [None]  # `load_model` names that fault
-    models = {name: load_model(folder, name) for name in (method_names(config.method) if config.method else saved)}
+    models = {name: load_model(folder, name) for name in settings.method or saved}
     if (record := DataRecord.read(folder)) is None:
-        return models, _of_an_unrecorded_run(config), []
-    split = _split(config)
+        return models, _of_an_unrecorded_run(settings), []
+    split = settings.split
     part = HELD_OUT if split == HELD_OUT else "test" if split is None and on_its_data else None
     if part is not None:
         split = record.parts[part]["source"]
-    data = load_images(_with_channels(config.data, record.shape[0]), True, split, training=False)
+    data = load_images(_with_channels(settings.data, record.shape[0]), True, split, training=False)
     if (
         split is None
         and record.leak(data.test)
@@ -122,25 +118,21 @@ def _from_run(config: Any, on_its_data: bool) -> tuple[dict[str, nn.Module], Ima
     return models, data, [[name] for name in record.classes]
 
 
-def _of_an_unrecorded_run(config: Any) -> ImageData:
+def _of_an_unrecorded_run(settings: Evaluate) -> ImageData:
     """The images are divided as they were for its training."""
-    if (split := _split(config)) is not None:
-        data = load_images(config.data, True, split, training=False)
+    if (split := settings.split) is not None:
+        data = load_images(settings.data, True, split, training=False)
         data.choice.notes.extend([_TRAINING_IMAGES] if named([str(data.choice.test)], *TRAINING, WHOLE) else [])
         return data
-    data = load_images(config.data, compact=True)
+    data = load_images(settings.data, compact=True)
     if data.choice.test is None:
         data.choice = data.choice._replace(test=f"a fifth of {data.choice.train}", notes=[_UNRECORDED])
     return data
 
 
-def _with_channels(data: Any, channels: int) -> Any:
+def _with_channels(data: Data, channels: int) -> Mapping[str, Any]:
     """A colour model's test images may all be grey."""
-    return OmegaConf.merge(data, {"channels": channels}) if as_dict(data).get("channels", 0) is None else data
-
-
-def _split(config: Any) -> str | None:
-    return None if config.get("split") is None else str(config.split)
+    return {**data, "channels": data.channels or channels} if isinstance(data, ImageFolder) else data
 
 
 def _device(name: str) -> torch.device:

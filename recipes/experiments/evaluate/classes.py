@@ -80,7 +80,7 @@ def _read(given: Any) -> Any:
     """As a list of names, a mapping from names, or None."""
     if OmegaConf.is_config(given):
         given = OmegaConf.to_container(given)
-    elif given is not None:
+    elif given is not None and not isinstance(given, (list, dict)):
         if not (path := Path(str(given)).expanduser()).is_file():
             raise FileNotFoundError(f"classes={given} is not a file. Give {_REMEDY}")
         text = path.read_text(encoding="utf-8-sig").strip()

@@ -5,10 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from omegaconf import OmegaConf
 from torch import Tensor, nn
 
-from torch_minimax.errors import number, positive
 from torch_minimax.robust import class_logits
 
 from ...data.images import ImageData
@@ -16,6 +14,7 @@ from ...models.classifiers import answers_to_blanks, build_network, require_modu
 from ...models.pretrained import Preprocessing, preprocessing_of, spec_of
 from ...models.weights import load_weights
 from ...runtime.building import as_dict, build, parameters_of
+from ...schemas.classifiers import Evaluate
 
 _STATISTIC = re.compile(r"(^|[._])(mean|std|mu|sigma)$")
 
@@ -25,9 +24,9 @@ _OF_A_LAYER = re.compile(r"(weight|bias|(mean|std)[^.]*)$", re.IGNORECASE)
 class Network:
     """One that brings its own weights is built at once, since it may say how the images are to be read."""
 
-    def __init__(self, config: Any) -> None:
+    def __init__(self, config: Evaluate) -> None:
         self.config = config
-        self.spec = as_dict(config.model) if config.get("pretrained") is None else spec_of(str(config.pretrained))
+        self.spec = as_dict(config.model) if config.pretrained is None else spec_of(config.pretrained)
         self.model: nn.Module | None = None
         self.preprocessing: Preprocessing | None = None
         if config.weights is None and parameters_of(self.spec).keys().isdisjoint(
@@ -44,16 +43,18 @@ class Network:
             data.choice.notes.append(f"the attack is on images of {data.shape}, which the model resizes to {own.shape}")
         if own is not None and own.channels != sorted(own.channels):
             steps.append(_Reorder(own.channels))
-        if config.mean is not None:
+        if config.mean is not None and config.std is not None:
             channels = (data if own is None else own).shape[0]
-            steps.append(_Normalisation(*(_per_channel(key, config[key], channels) for key in ("mean", "std"))))
+            steps.append(
+                _Normalisation(_per_channel("mean", config.mean, channels), _per_channel("std", config.std, channels))
+            )
         elif own is not None:
             steps.append(_Normalisation(own.mean, own.std))
         model = nn.Sequential(*steps, model) if steps else model
         with torch.enable_grad():  # the graph can tell a sigmoid's outputs from logits
             answers = answers_to_blanks(model, data.shape)
-        if answers[0].numel() == 1 or config.get("outputs"):
-            return _Logits(model, class_logits(answers.reshape(2, -1), config.get("outputs")))
+        if answers[0].numel() == 1 or config.outputs:
+            return _Logits(model, class_logits(answers.reshape(2, -1), config.outputs))
         return model
 
     def _built_for(self, data: ImageData) -> nn.Module:
@@ -63,8 +64,7 @@ class Network:
         model = require_module(build_network(self.spec, data.shape, len(data.classes)), self.spec)
         if any(map(nn.parameter.is_lazy, model.parameters())):
             answers_to_blanks(model, data.shape)
-        key = None if config.get("weights_key") is None else str(config.weights_key)
-        others = load_weights(model, Path(str(config.weights)).expanduser(), key)
+        others = load_weights(model, Path(config.weights).expanduser(), config.weights_key)
         statistics = {name: each for name, each in others.items() if _STATISTIC.search(name) and each.numel() <= 4}
         if statistics and config.mean is None:
             shown = ", ".join(f"{k}={[round(v, 4) for v in each.flatten().tolist()]}" for k, each in statistics.items())
@@ -85,9 +85,7 @@ class Network:
         try:
             model, twin = (require_module(make(), self.spec) for _ in range(2))
         except (RuntimeError, KeyError) as error:
-            raise ValueError(
-                f"cannot build {self.config.get('pretrained') or self.spec['_target_']}: {error}"
-            ) from error
+            raise ValueError(f"cannot build {self.config.pretrained or self.spec['_target_']}: {error}") from error
         for (name, first), second in zip(model.named_parameters(), twin.parameters()):
             if nn.parameter.is_lazy(first) or not torch.equal(first, second):
                 raise ValueError(
@@ -129,11 +127,10 @@ class _Normalisation(nn.Module):
         return (images - self.mean) / self.std
 
 
-def _per_channel(key: str, given: Any, channels: int) -> Tensor:
-    values = [(number if key == "mean" else positive)(key, v) for v in (given if OmegaConf.is_list(given) else [given])]
+def _per_channel(key: str, values: list[float], channels: int) -> Tensor:
     if len(values) not in (1, channels) or max(values) > 1:
-        raise ValueError(f"{key}={given} must be one number or {channels}, for pixels in [0, 1]")
-    return torch.tensor(values)
+        raise ValueError(f"{key}={values} must be one number or {channels}, for pixels in [0, 1]")
+    return torch.tensor(values, dtype=torch.float32)
 
 
 class _Logits(nn.Module):

@@ -10,8 +10,6 @@ import torch
 from torch import Tensor, nn
 from torch.optim.swa_utils import update_bn
 
-from torch_minimax.errors import choice, count
-
 from ...data import load_images
 from ...data.images import Split
 from ...reporting.comparison import compare
@@ -19,6 +17,7 @@ from ...reporting.figures import Curves, Panel, Pictures
 from ...reporting.results import Results, over_seeds
 from ...runtime.methods import Method, chosen_methods, rates
 from ...runtime.run import Run
+from ...schemas.image_games import ImageWGAN
 from ...training.loop import ImageGame, fit, save_model, training_device
 from . import networks
 from .frechet import FrechetDistance
@@ -32,31 +31,33 @@ _SHOWN = 16
 
 
 class WGAN(ImageGame):
+    settings: ImageWGAN
+
     def __init__(self, run: Run, method: Method, train: Split, judge: FrechetDistance, seed: int) -> None:
         super().__init__(run, train, seed)
-        config, shape = self.config, train.images.shape[1:]
-        self.method, self.frechet = method, judge
-        if config.width is None:
-            make, make_critic, size = networks.convolutional_generator, networks.convolutional_critic, "channels"
+        self.settings = settings = ImageWGAN.of(run.config)
+        self.method, self.frechet, shape = method, judge, train.images.shape[1:]
+        if settings.width is None:
+            make, make_critic = networks.convolutional_generator, networks.convolutional_critic
         else:
-            make, make_critic, size = generator, networks.perceptron_critic, "width"
-        sizes = {"latent_size": count("latent_size", config.latent_size), "width": count(size, config[size])}
+            make, make_critic = generator, networks.perceptron_critic
+        sizes = {"latent_size": settings.latent_size, "width": settings.width or settings.channels}
         self.generator_spec = {"_target_": f"{make.__module__}.{make.__name__}", **sizes}
         self.generator = make(shape[0], shape[1:], **sizes)
         self.critic = make_critic(shape[0], shape[1:], sizes["width"])
 
     def configure_optimizers(self) -> Any:
-        config, method = self.config, self.method
-        base = method.base(config.base)
+        settings, method = self.settings, self.method
+        base = method.base(settings.base)
         if base and "betas" in base and base["betas"][0] is None:
-            base["betas"][0] = config.momentum.get(method.name, 0.0)
+            base["betas"][0] = settings.momentum.get(method.name, 0.0)
         return method.with_settings(dual_average=None).pair(
-            self.generator, self.critic, rates(config, "adam"), base=base, average=config.average
+            self.generator, self.critic, rates(settings, "adam"), base=base, average=settings.average
         )
 
     def prepare_batch(self, batch: Any) -> tuple[Tensor, Tensor, Tensor]:
         real = batch[1]
-        noise = torch.randn(len(real), self.config.latent_size, device=real.device)
+        noise = torch.randn(len(real), self.settings.latent_size, device=real.device)
         return real, noise, torch.rand(len(real), 1, 1, 1, device=real.device)
 
     def primal_loss(self, batch: Any) -> Tensor:
@@ -68,13 +69,13 @@ class WGAN(ImageGame):
         self.images_passed += len(real)
         with torch.no_grad():
             fake = self.generator(noise).to(real.dtype)
-        some = slice(count("penalty_images", self.config.penalty_images or len(real)))
+        some = slice(self.settings.penalty_images or len(real))
         between = torch.lerp(real[some], fake[some], mix[some]).requires_grad_()
         (slope,) = torch.autograd.grad(self.critic(between).sum(), between, create_graph=True)
         excess = slope.flatten(1).norm(dim=1) - 1
-        penalty = (excess.relu() if self.config.one_sided else excess).square().mean()
+        penalty = (excess.relu() if self.settings.one_sided else excess).square().mean()
         of_real, of_fake = self.critic(torch.cat([real, fake])).chunk(2)
-        return of_fake.mean() - of_real.mean() + self.config.gradient_penalty * penalty
+        return of_fake.mean() - of_real.mean() + self.settings.gradient_penalty * penalty
 
     def finished_generator(self, averaged: bool = True) -> nn.Module:
         """A float32 copy in eval mode, with the running average of the weights if one is kept."""
@@ -84,7 +85,7 @@ class WGAN(ImageGame):
         return finished.eval()
 
     def _noise(self, size: int, seed: int) -> tuple[Tensor, ...]:
-        noise = torch.randn(size, self.config.latent_size, generator=torch.Generator().manual_seed(seed))
+        noise = torch.randn(size, self.settings.latent_size, generator=torch.Generator().manual_seed(seed))
         return noise.to(self.device).split(500)
 
     @torch.no_grad()
@@ -92,7 +93,7 @@ class WGAN(ImageGame):
         return torch.cat(list(map(self.finished_generator(averaged), self._noise(size, seed=0))))
 
     def measure(self) -> dict[str, float]:
-        samples = {key: self.sample(self.config.samples, averaged=key != "last_distance") for key in _ITERATES}
+        samples = {key: self.sample(self.settings.samples, averaged=key != "last_distance") for key in _ITERATES}
         return {key: self.frechet.distance(images) for key, images in samples.items()}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -102,13 +103,13 @@ class WGAN(ImageGame):
 
 
 def run(run: Run) -> Results:
-    config, methods = run.config, chosen_methods(run.config)
-    data = load_images(config.data, compact=True)
-    samples, device = count("samples", config.samples, 2), training_device(config)
-    tuning = choice("reference", config.reference, ("test", "held_out")) == "held_out"
-    train, held_out = data.hold_out(samples if tuning else 1, config.train_size)
+    methods = chosen_methods(settings := ImageWGAN.of(run.config))
+    data = load_images(settings.data, compact=True)
+    samples, device = settings.samples, training_device(settings)
+    tuning = settings.reference == "held_out"
+    train, held_out = data.hold_out(samples if tuning else 1, settings.train_size)
     reference = held_out if tuning else data.test.sample(samples)
-    frechet = FrechetDistance(train, reference, len(data.classes), config.judge_epochs, device)
+    frechet = FrechetDistance(train, reference, len(data.classes), settings.judge_epochs, device)
     of_real = frechet.distance(train.sample(samples).to("cpu").images)
     run.say(f"The features' classifier is {frechet.accuracy:.1%} accurate; real training images score {of_real:.3g}.")
     panels = {
@@ -116,8 +117,8 @@ def run(run: Run) -> Results:
         for key, title in _ITERATES.items()
         for axis, label in _AXES.items()
     }
-    curves = Curves(f"WGAN on {config.data.name}", panels)
-    grid = Pictures(f"{config.data.name}: samples from the same noise")
+    curves = Curves(f"WGAN on {settings.data.name}", panels)
+    grid = Pictures(f"{settings.data.name}: samples from the same noise")
     grid.add("real", train.sample(_SHOWN).to("cpu").images)
     rows: dict[str, list[dict[str, Any]]] = {method.name: [] for method in methods}
     histories: dict[str, list[list[dict[str, float]]]] = {method.name: [] for method in methods}
