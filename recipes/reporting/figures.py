@@ -1,6 +1,5 @@
 """Figures. Each is saved as a CSV of numbers and an entry in figures.json, and drawn from those alone."""
 
-import csv
 import json
 import math
 import zlib
@@ -13,6 +12,9 @@ from typing import Any
 import numpy as np
 from matplotlib import figure as mpl
 from matplotlib import ticker
+
+from ..runtime.files import atomic_write, write_text
+from .csv_files import read_csv, write_csv
 
 _INDEX = "figures.json"
 _BLUE, _ORANGE, _GREEN, _RED, _PURPLE = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#7b4fb0"
@@ -50,10 +52,8 @@ class Figure:
         raise NotImplementedError
 
     def save(self, folder: Path, name: str) -> None:
-        folder.mkdir(parents=True, exist_ok=True)
-        with (folder / f"{name}.csv").open("w", newline="", encoding="utf-8") as file:
-            csv.writer(file).writerows([self.header, *self.rows])
-        (folder / _INDEX).write_text(json.dumps(_layouts(folder) | {name: self.layout()}, indent=2), encoding="utf-8")
+        write_csv(folder / f"{name}.csv", [self.header, *self.rows])
+        write_text(folder / _INDEX, json.dumps(_layouts(folder) | {name: self.layout()}, indent=2))
         _draw(folder, name, self.layout())
 
 
@@ -131,10 +131,15 @@ def redraw(folder: Path) -> None:
         _draw(folder, name, layout)
 
 
+def file_names(figure: str) -> list[str]:
+    """What :meth:`Figure.save` writes."""
+    return [_INDEX, *(f"{figure}.{kind}" for kind in ("csv", "png", "pdf"))]
+
+
 def files_of(folder: Path) -> list[Path]:
     """Every file that belongs to the folder's figures."""
-    names = [Path(name).name for name in _layouts(folder)]
-    return [folder / f"{name}.{kind}" for name in names for kind in ("csv", "png", "pdf")] + [folder / _INDEX]
+    names = (name for figure in _layouts(folder) for name in file_names(Path(figure).name))
+    return [folder / name for name in dict.fromkeys([*names, _INDEX])]
 
 
 def _layouts(folder: Path) -> dict[str, Any]:
@@ -142,14 +147,14 @@ def _layouts(folder: Path) -> dict[str, Any]:
 
 
 def _draw(folder: Path, name: str, layout: dict[str, Any]) -> None:
-    csv.field_size_limit(2**30)  # one field holds a whole image
-    with (folder / f"{name}.csv").open(newline="", encoding="utf-8-sig") as file:
-        rows = list(csv.DictReader(file))
+    rows = read_csv(folder / f"{name}.csv")
     figure = {"curves": _draw_curves, "pictures": _draw_pictures, "bars": _draw_bars}[layout["kind"]](rows, layout)
     figure.suptitle(layout["title"])
-    figure.savefig(folder / f"{name}.png", dpi=130)
+    with atomic_write(folder / f"{name}.png") as file:
+        figure.savefig(file, format="png", dpi=130)
     figure.set_layout_engine("none")  # laying it out again would take as long as drawing it
-    figure.savefig(folder / f"{name}.pdf", metadata={"CreationDate": None})
+    with atomic_write(folder / f"{name}.pdf") as file:
+        figure.savefig(file, format="pdf", metadata={"CreationDate": None})
 
 
 def _draw_curves(rows: list[dict[str, str]], layout: dict[str, Any]) -> mpl.Figure:
