@@ -34,7 +34,8 @@ MOVED = {
     "recipes.models": [f"recipes.models.{name}" for name in ("classifiers", "saving", "threshold", "convolutional")],
     "recipes.pace": ["recipes.reporting.time_estimate"],
     "recipes.robust_classifier": ["recipes.robust.classifier"],
-    "recipes.run": ["recipes.runtime.run", "recipes.reporting.results"],
+    "recipes.run": ["recipes.runtime.run", "recipes.reporting.results", "recipes.runtime.files"],
+    "recipes.runtime.run": ["recipes.runtime.files"],
     "recipes.settings": ["recipes.runtime.settings", "errors", "robust.threat"],
     "recipes.training": ["recipes.training.loop"],
 }

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 
+from ..runtime.folder import RunFolder
 from .images import ImageData, Split
 from .stored import digest
 
@@ -49,7 +50,8 @@ class DataRecord:
     @classmethod
     def read(cls, folder: Path) -> DataRecord | None:
         """None for a run folder of format 1 or 2."""
-        if not (path := folder / FILE).exists():
+        path = folder / FILE
+        if FILE not in RunFolder(folder).files():
             return None
         try:
             stored = json.loads(path.read_text(encoding="utf-8"))

@@ -12,14 +12,16 @@ from ..robust.evaluator import Evaluator
 from ..runtime.run import Run
 from ..schemas.classifiers import AdversarialTraining
 from ..training.examples import recorded_examples
-from ..training.loop import fit, prepared, save_model, training_device
+from ..training.loop import fit, prepared, save_model, training_device, will_train
 
 METHODS = tuple(ADVERSARIES)
 
 
 def run(run: Run) -> Results:
     settings, evaluator = AdversarialTraining.of(run.config), Evaluator(run)
-    methods = settings.trained
+    will_train(run, methods := settings.trained, methods)
+    evaluator.will_judge(methods)
+    run.will_write(figures=["learning_curves"])
     if settings.norm == "l2" and settings.epsilon == settings.data.epsilon:
         run.say(f"Note: epsilon={settings.epsilon:g} is this data's radius for linf, and is very small for l2.")
     data, train, held_out = recorded_examples(run)
@@ -27,7 +29,6 @@ def run(run: Run) -> Results:
         device = "cpu" if settings.single_loop.table_on_host else training_device(settings)
         require_room_for_table(train.images.shape, getattr(torch, settings.single_loop.table_dtype), device)
     results, models, curves = {}, {}, _learning_curves(evaluator.title)
-    run.estimate.expect(len(methods))
     for method in methods:
         torch.manual_seed(run.seed)
         models[method] = model = prepared(build_classifier(settings.model, data.shape, len(data.classes)), settings)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import astuple
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -75,6 +75,9 @@ def run(run: Run) -> Results:
     panels = {name: Panel(s.xlabel, "closure calls", s.title, "log", "log", markers=True) for name, s in sweeps.items()}
     figure = Curves(f"Closure calls to a relative distance of {settings.tolerance:g}", panels)
     results: Results = {method.name: {"unsolved": 0, "diverged": False} for method in methods}
+    for method in methods:  # A wrong setting is refused before any method has run.
+        _start(settings, method, SWEEPS[settings.sweeps[0]].problem(10.0, settings.size, run.seed))
+    run.will_write(figures=["conditioning"])
     run.estimate.expect(len(sweeps) * len(methods) * len(run.seeds()) * settings.points)
     for name, sweep in sweeps.items():
         values = sweep.first * np.logspace(0, sweep.decades * settings.reach, settings.points)
@@ -106,10 +109,14 @@ def run(run: Run) -> Results:
     return results
 
 
-def _trace(run: Run, settings: Conditioning, method: Method, problem: problems.Problem) -> Trace:
+def _start(settings: Conditioning, method: Method, problem: problems.Problem) -> Any:
     assert problem.constants is not None
     lr = settings.lr_times_lipschitz / problem.constants.lipschitz
-    game, closure, x, y = problem.start(method.pair, offers={"constants": problem.constants, "lr": lr})
+    return problem.start(method.pair, offers={"constants": problem.constants, "lr": lr})
+
+
+def _trace(run: Run, settings: Conditioning, method: Method, problem: problems.Problem) -> Trace:
+    game, closure, x, y = _start(settings, method, problem)
     first, tolerance, budget = problem.distance(problem.x0, problem.y0), settings.tolerance, settings.max_evals
     return trace(
         game,

@@ -12,7 +12,7 @@ import torch_minimax as tm
 
 from ..data.images import Split
 from ..models.classifiers import build_classifier, in_float32, logits
-from ..reporting.comparison import compare
+from ..reporting.comparison import COMPARISONS, compare
 from ..reporting.figures import Curves, Panel
 from ..reporting.results import Results, over_seeds
 from ..robust.accuracy import Attack, accuracy, pgd, verdicts, worst_class_accuracy
@@ -20,7 +20,7 @@ from ..runtime.methods import Method, chosen_methods, rates
 from ..runtime.run import Run
 from ..schemas.image_games import FiniteMaxSettings
 from ..training.examples import recorded_examples
-from ..training.loop import ImageGame, fit, prepared, ramp, save_model
+from ..training.loop import ImageGame, fit, prepared, ramp, save_model, will_train
 from ..training.tracing import checkpoints
 
 
@@ -43,7 +43,7 @@ class FiniteMax(ImageGame):
             torch.full((classes,) if self.shared else (len(train.labels), classes), 1 / classes)
         )
 
-    def configure_optimizers(self) -> Any:
+    def new_pair(self) -> tm.Pair:
         settings, method = self.settings, self.method
         options = {
             "base": method.base(settings.base),
@@ -53,9 +53,13 @@ class FiniteMax(ImageGame):
             self.model.parameters(), [self.weights], rates(settings, "gda"), **options
         )
         game.dual.frozen = method.name == "hard_max"  # which has no use for the weights
-        if method.refuses("scheduler"):
+        return game
+
+    def configure_optimizers(self) -> Any:
+        game = self.new_pair()
+        if self.method.refuses("scheduler"):
             return game
-        drop = settings.lr_drop_at * self.trainer.estimated_stepping_batches
+        drop = self.settings.lr_drop_at * self.trainer.estimated_stepping_batches
         schedule = torch.optim.lr_scheduler.LambdaLR(game, [lambda k: 1.0 if k < drop else 0.1, lambda k: 1.0])
         return {"optimizer": game, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
@@ -130,7 +134,10 @@ def run(run: Run) -> Results:
     curves = Curves(title, {key: Panel(x, "held-out objective", xscale="log", yscale="log") for key, x in axes.items()})
     table = Curves(title, {k: Panel("ε", "test accuracy", name, markers=True) for k, (name, _) in attacks.items()})
     rows: dict[str, list[dict[str, Any]]] = {method.name: [] for method in methods}
-    run.estimate.expect(len(methods) * len(run.seeds()))
+    for method in methods:  # A wrong setting is refused before any method has trained.
+        FiniteMax(run, method, nn.Linear(1, 1), len(data.classes), train, held_out, run.seed).new_pair()
+    will_train(run, [f"{name}_seed_{seed}" for name in rows for seed in run.seeds()], list(rows))
+    run.will_write(*COMPARISONS, figures=["loss", "accuracy"])
     for method in methods:
         for seed in run.seeds():
             torch.manual_seed(seed)

@@ -1,8 +1,9 @@
 """Coin betting against GDA at six step sizes, from two starts."""
 
 import math
+from typing import Any
 
-from torch_minimax.problems import nonsmooth_game
+from torch_minimax.problems import Problem, nonsmooth_game
 
 from ..reporting.figures import Curves, Panel
 from ..reporting.results import Results
@@ -23,6 +24,9 @@ def run(run: Run) -> Results:
     }
     figure = Curves("Nonsmooth game; GDA steps by c / (G √T)", panels)
     plan = [(each, list(settings.step_constants) if each.lacks("lr") else [None]) for each in chosen_methods(settings)]
+    for method, constants in plan:  # A wrong setting is refused before any method has run.
+        _start(settings, method.with_settings(lr=1.0) if any(constants) else method, settings.starts[0])
+    run.will_write(figures=["convergence"])
     run.estimate.expect(len(settings.starts) * sum(len(constants) for _, constants in plan))
     for method, constants in plan:
         row = results[method.name] = {"diverged": False}
@@ -46,9 +50,13 @@ def run(run: Run) -> Results:
     return results
 
 
-def _trace(run: Run, settings: NonsmoothGame, method: Method, start: float) -> Trace:
+def _start(settings: NonsmoothGame, method: Method, start: float) -> tuple[Problem, Any]:
     problem = nonsmooth_game((start, start), settings.rho)
-    game, closure, x, y = problem.start(method.pair, offers={"grad_bound": settings.grad_bound}, average="uniform")
+    return problem, problem.start(method.pair, offers={"grad_bound": settings.grad_bound}, average="uniform")
+
+
+def _trace(run: Run, settings: NonsmoothGame, method: Method, start: float) -> Trace:
+    problem, (game, closure, x, y) = _start(settings, method, start)
     at = checkpoints(settings.iterations, 150, log=True)
     return trace(
         game, lambda: closure, lambda: {"distance": problem.distance(x, y)}, settings.iterations, at, pace=run.estimate

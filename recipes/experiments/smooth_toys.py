@@ -33,6 +33,9 @@ def run(run: Run) -> Results:
     paths = Curves(f"{problem.name}: the first 150 iterates", {})
     results = {}
     grids = [method.candidates({"lr": steps, "dual_lr": steps}) for method in chosen_methods(settings)]
+    for candidates in grids:  # A wrong setting is refused before any method has run.
+        problem.start(candidates[0].pair, offers={"constants": problem.constants})
+    run.will_write(figures=["convergence", "trajectories"])
     run.estimate.expect(sum(len(candidates) + 1 for candidates in grids))
     for candidates in grids:
         method = min(candidates, key=_Scorer(run, problem, iterations, settings.target))

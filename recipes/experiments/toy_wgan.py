@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+import torch_minimax as tm
+
 from ..reporting.figures import Curves, Panel
 from ..reporting.results import Results, over_seeds
 from ..runtime.methods import Method, chosen_methods
@@ -29,6 +31,9 @@ def run(run: Run) -> Results:
     panels["calls"] = Panel("closure calls", _LABELS["distance"], yscale="log")
     figure = Curves(f"WGAN with a {settings.generator} generator, {settings.seeds} seeds", panels, columns=2)
     methods = chosen_methods(settings)
+    for method in methods:  # A wrong setting is refused before any method has run.
+        _start(settings, method)
+    run.will_write(figures=["convergence"])
     run.estimate.expect(len(methods) * len(run.seeds()))
     for method in methods:
         traces = {seed: _trace(run, settings, method, seed) for seed in run.seeds()}
@@ -61,12 +66,16 @@ def _players(kind: str) -> tuple[nn.Module, Tensor]:
     return generator, torch.tensor([0.0, 1.0], dtype=torch.float64)
 
 
+def _start(settings: ToyWGAN, method: Method) -> tuple[tm.Pair, nn.Module, Tensor]:
+    generator, critic = _players(settings.generator)
+    rates = {"lr": settings.lr, "dual_lr": settings.dual_lr}
+    return method.pair(generator.parameters(), [critic.requires_grad_()], rates), generator, critic
+
+
 def _trace(run: Run, settings: ToyWGAN, method: Method, seed: int) -> Trace:
     torch.manual_seed(seed)
-    generator, critic = _players(settings.generator)
-    critic.requires_grad_()
+    game, generator, critic = _start(settings, method)
     penalty, batch_size = settings.penalty, settings.batch_size
-    game = method.pair(generator.parameters(), [critic], {"lr": settings.lr, "dual_lr": settings.dual_lr})
 
     def objective(noise: Tensor) -> Tensor:
         real, fake = REAL_STD * noise, generator(noise)

@@ -3,6 +3,7 @@
 import json
 import pickle
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from ..runtime.folder import SUMMARY, RunFolder
 from .classifiers import build_network
 
 MODEL_FORMAT = 1
@@ -34,20 +36,31 @@ def read_weights_only(path: Path) -> Any:
         ) from error
 
 
+def finished_folder(out_dir: str | Path) -> Path:
+    """``out_dir``, or where it keeps the last finished run while another has begun there and not finished."""
+    if (folder := RunFolder(Path(out_dir)).last_finished()) != Path(out_dir):
+        warnings.warn(f"the latest run in {out_dir} has not finished, so this is the one before it", stacklevel=3)
+    return folder
+
+
+def saved_methods(folder: Path) -> list[str]:
+    """Those whose model the run wrote. Where it wrote none, as if only models/ was copied, all that are there."""
+    files, found = RunFolder(folder).files(), sorted(path.stem for path in folder.glob("models/*.pt"))
+    return [name for name in found if f"models/{name}.pt" in files] or found
+
+
 def load_model(out_dir: str | Path, method: str | None = None) -> nn.Module:
     """The network that a finished run trained, on the CPU in eval mode. Classifiers take N x C x H x W in [0, 1].
 
     ``method`` defaults to the run's first. The file is read with ``weights_only=True``, but the model's
     ``_target_`` is imported and called, so load only folders you trust.
     """
-    folder = Path(out_dir)
-    saved = sorted(path.stem for path in (folder / "models").glob("*.pt"))
-    if not saved:
+    if not (saved := saved_methods(folder := finished_folder(out_dir))):
         raise FileNotFoundError(f"{folder} holds no trained model; finish an interrupted run with resume=true")
     if method is None:
-        summary = folder / "summary.json"
+        summary = folder / SUMMARY
         method = next(iter(json.loads(summary.read_text())["results"])) if summary.exists() else saved[0]
-    if method not in saved:
+    if not (folder / "models" / f"{method}.pt").is_file():
         raise ValueError(f"{folder} has no model for {method!r}; it has {', '.join(saved)}")
     record = read_weights_only(folder / "models" / f"{method}.pt")
     if record["format"] != MODEL_FORMAT:

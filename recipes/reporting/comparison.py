@@ -12,6 +12,8 @@ from scipy.stats import t as student
 from ..runtime.run import Run
 from .results import Results, format_table, json_safe
 
+#: The files that :func:`compare` writes.
+COMPARISONS = "seeds.json", "comparison.txt"
 #: Each method's results, one row for each seed.
 Seeds = Mapping[str, Sequence[Mapping[str, Any]]]
 

@@ -1,6 +1,7 @@
 """The evaluation of trained classifiers, and the figures that go with it."""
 
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -42,6 +43,11 @@ class Evaluator:
                 tm.evaluate(nn.Identity(), (torch.tensor([[0.0, 0.5]]), torch.tensor([0])), progress=False, **options)
             except (TypeError, ValueError) as error:
                 raise ValueError(f"{key}{error}") from error
+
+    def will_judge(self, names: Iterable[str]) -> None:
+        """Say, before any is trained, which names :meth:`evaluate` will be given."""
+        figures = "accuracy_by_class", "accuracy_vs_epsilon", "attacked_images"
+        self.run.will_write(*(f"evaluation_{name}.txt" for name in names), figures=figures)
 
     def evaluate(self, name: str, model: nn.Module, data: ImageData) -> dict[str, Any]:
         """A row of the summary. The whole report is printed, and kept in the run's folder."""
@@ -94,9 +100,9 @@ class Evaluator:
 
     def draw(self, models: dict[str, nn.Module], data: ImageData) -> None:
         if self._found:
-            self.run.figure("accuracy_by_class", self._accuracy_by_class(data))
-        self.run.figure("accuracy_vs_epsilon", self._accuracy_against_epsilon(models, data))
-        self.run.figure("attacked_images", self._attacked_images(models, data))
+            self.run.figure("accuracy_by_class", lambda: self._accuracy_by_class(data))
+        self.run.figure("accuracy_vs_epsilon", lambda: self._accuracy_against_epsilon(models, data))
+        self.run.figure("attacked_images", lambda: self._attacked_images(models, data))
 
     @property
     def title(self) -> str:

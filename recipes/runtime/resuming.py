@@ -30,10 +30,10 @@ def restore_settings(config: DictConfig, path: Path, overrides: Sequence[str] | 
     ``overrides`` are the command's arguments. Without them, each value that is not derived from another counts as one.
     """
     former = {name: key.formerly for name, key in schema_of(config).declared().items()}
-    stored = _leaves(
+    stored = leaves(
         {name: was for name, was in former.items() if was is not NONE_GIVEN} | as_dict(OmegaConf.load(path))
     )
-    today, given = _resolved(config), _given(config, overrides)
+    today, given = resolved_leaves(config), _given(config, overrides)
     kept = {
         key: value
         for key, value in stored.items()
@@ -62,12 +62,12 @@ def restore_settings(config: DictConfig, path: Path, overrides: Sequence[str] | 
 
 
 def _given(config: DictConfig, overrides: Sequence[str] | None) -> set[str]:
-    leaves = _leaves(OmegaConf.to_container(config))
-    literal = {key for key, value in leaves.items() if "${" not in str(value)}
+    written = leaves(OmegaConf.to_container(config))
+    literal = {key for key, value in written.items() if "${" not in str(value)}
     if overrides is None:
         return {key for key in literal if not _within(key, ["presets"])}
     typed = ["experiment", *_typed(overrides)]
-    return {key for key in leaves if key in typed or (key in literal - _MAY_MOVE and _within(key, typed))}
+    return {key for key in written if key in typed or (key in literal - _MAY_MOVE and _within(key, typed))}
 
 
 def _differ(first: Any, second: Any) -> bool:
@@ -89,21 +89,34 @@ def _typed(overrides: Sequence[str]) -> list[str]:
 
 def differences(config: DictConfig, path: Path) -> list[str]:
     """The keys in which the run stored at ``path`` is not what ``config`` would make."""
-    stored, today = _leaves(as_dict(OmegaConf.load(path))), _resolved(config)
-    ignored = ("presets", *_OF_THE_COMMAND, *_MAY_MOVE)
-    return [key for key in stored if _differ(today.get(key, stored[key]), stored[key]) and not _within(key, ignored)]
+    stored, today = leaves(as_dict(OmegaConf.load(path))), resolved_leaves(config)
+    return [key for key in differing(stored, today) if not _within(key, ["presets"])]
 
 
-def _resolved(config: DictConfig) -> dict[str, Any]:
+def differing(first: dict[str, Any], second: dict[str, Any], keys: Iterable[str] | None = None) -> list[str]:
+    """Among ``keys``, or else those that both have, the ones with other values. Only a run's own settings count."""
+    keys = [key for key in first if key in second] if keys is None else keys
+    ignored = (*_OF_THE_COMMAND, *_MAY_MOVE)
+    return [key for key in keys if _differ(first.get(key, ...), second.get(key, ...)) and not _within(key, ignored)]
+
+
+def goes_beyond(config: DictConfig, path: Path, overrides: Sequence[str] | None) -> bool:
+    """Whether a resumed ``config`` asks for anything that the run stored at ``path`` has not done."""
+    stored, typed = leaves(as_dict(OmegaConf.load(path))), _typed(overrides or [])
+    added = [key for key in resolved_leaves(config).keys() - stored.keys() if key in typed]
+    return any(not _within(key, _OF_THE_COMMAND) for key in (*added, *differences(config, path)))
+
+
+def resolved_leaves(config: DictConfig) -> dict[str, Any]:
     """Each value as a run would store it."""
     resolve(config := copy.deepcopy(config))
-    return _leaves(as_dict(config))
+    return leaves(as_dict(config))
 
 
-def _leaves(node: Any, prefix: str = "") -> dict[str, Any]:
+def leaves(node: Any, prefix: str = "") -> dict[str, Any]:
     if not isinstance(node, dict):
         return {prefix[:-1]: node}
-    return {k: v for key, value in node.items() for k, v in _leaves(value, f"{prefix}{key!s}.").items()}
+    return {k: v for key, value in node.items() for k, v in leaves(value, f"{prefix}{key!s}.").items()}
 
 
 def _within(key: str, parents: Iterable[str]) -> bool:

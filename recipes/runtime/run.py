@@ -1,97 +1,93 @@
-"""A run's folder and what goes in it."""
+"""A run: its settings, its folder, and what it says and writes there."""
 
 from __future__ import annotations
 
 import json
 import os
-import shutil
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, suppress
 from datetime import datetime
 from pathlib import Path
-from typing import IO
+from typing import Any
 
 import torch
 from omegaconf import DictConfig, OmegaConf
 from torch.utils.tensorboard import SummaryWriter
 
-from ..reporting.figures import Figure, files_of
+from ..reporting.figures import Figure, file_names
 from ..reporting.results import Results, format_table, json_safe
 from ..reporting.time_estimate import TimeEstimate
 from ..schemas.common import Seeded, Settings
+from .checks import check_command
 from .devices import deterministic, rank_and_size
-from .resuming import restore_settings
-from .settings import read_settings, resolve, unread_keys
+from .files import naming, write_text
+from .folder import CONFIG, SUMMARY, RunFolder
+from .settings import read_settings
 
 #: How Lightning's worker processes, which run the command again, learn the folder that rank 0 chose.
 _FOLDER_VARIABLE = "TORCH_MINIMAX_RUN_FOLDER"
 
 
 class Run:
-    """Claims a folder for ``config``, and writes logs, figures and the summary there from rank 0."""
+    """Checks ``config``, and writes logs, figures and the summary from rank 0. Within ``with`` it holds the folder.
+
+    The folder changes at the first write and not before, so a recipe makes its checks first.
+    """
 
     def __init__(self, config: DictConfig, job: int | None = None, overrides: Sequence[str] | None = None) -> None:
-        self.config, self.settings = config, read_settings(config)
+        self.config, settings = config, read_settings(config)
         rank, processes = rank_and_size(config)
-        self.is_main, self._settings = rank == 0, ExitStack()
+        self.is_main, self._exits = rank == 0, ExitStack()
         self._writers: dict[str, SummaryWriter] = {}
-        self._claimed = False
         #: Texts by file name, which are written when the folder is first used.
         self.first_files: dict[str, str] = {}
         self.estimate = self.pace = TimeEstimate(self.say)
         if not self.is_main and _FOLDER_VARIABLE in os.environ:
-            self._folder = Path(os.environ[_FOLDER_VARIABLE])
+            self.store = RunFolder(Path(os.environ[_FOLDER_VARIABLE]))
         elif job is not None and processes > 1:
             raise ValueError("a sweep (-m) runs on one device: start each multi-device run on its own")
         else:
-            self._folder = _choose_folder(self.settings, job)
+            self.store = RunFolder(_choose_folder(settings, job))
+        self._out_dir = self.store.path if job is None else self.store.path.parent
+        self._record_when_checked = self.store.record()
+        checked = check_command(config, self.store, overrides, in_a_sweep=job is not None, writes=self.is_main)
+        self.settings, self.seed = checked.settings, checked.settings.seed
         #: The folder, if this run goes on from an earlier one there.
-        self.resumed = self._folder if self.settings.resume and (self._folder / "config.yaml").exists() else None
-        if self.resumed and (restored := restore_settings(config, self._folder / "config.yaml", overrides)):
-            self.say(f"Resuming with the run's own {', '.join(restored)}")
-        unread = unread_keys(config, overrides)
-        self.settings = resolve(config)
-        self.settings.check()
-        self.seed = self.settings.seed
-        if self.is_main:
-            for key in unread:
-                warnings.warn(f"nothing reads {key}", stacklevel=2)
-            self._require_usable()
+        self.resumed = self.store.path if checked.resumes else None
+        #: Whether it is a sweep's job that has finished with these settings.
+        self.is_done = checked.is_done
+        if checked.restored:
+            self.say(f"Resuming with the run's own {', '.join(checked.restored)}")
+        for key in checked.unread if self.is_main else ():
+            warnings.warn(f"nothing reads {key}", stacklevel=2)
 
     @property
     def folder(self) -> Path:
-        """The run's folder. Its first use creates it, so a run that fails its checks changes nothing."""
-        if self.is_main and not self._claimed:
-            self._claimed = True
-            if self.config.overwrite and not self.config.resume:
-                self._clear()
-            for name, text in (self.first_files | {"config.yaml": OmegaConf.to_yaml(self.config)}).items():
-                self.write(name, text)
-            os.environ[_FOLDER_VARIABLE] = str(self._folder.resolve())
-        return self._folder
+        """The run's folder, after :meth:`begin`."""
+        self.begin()
+        return self.store.path
 
-    def _require_usable(self) -> None:
-        saved = self._folder / "config.yaml"
-        if self._folder.exists() and not self._folder.is_dir():
-            raise ValueError(f"out_dir={self._folder} is a file, not a folder")
-        if self.config.resume and saved.exists():
-            if (self._folder / "summary.json").exists() and not (self._folder / "checkpoints").exists():
-                raise ValueError(f"{self._folder} holds a finished run without checkpoints; there is nothing to resume")
-        elif not self.config.overwrite and (saved.exists() or (self._folder / "summary.json").exists()):
-            raise ValueError(
-                f"{self._folder} already holds a run: choose another out_dir, or pass resume=true or overwrite=true"
-            )
+    def will_write(self, *names: str, figures: Sequence[str] = ()) -> None:
+        """Refuse now, and not after training, if someone else's file has one of these names."""
+        if self.is_main:
+            self.store.require_free([*names, *(name for figure in figures for name in file_names(figure))])
 
-    def _clear(self) -> None:
-        saved = self._folder / "config.yaml"
-        if not (saved.exists() and "recipe" in OmegaConf.load(saved)):
-            return  # not a run's folder, so its subfolders are someone else's
-        for name in ("checkpoints", "models", "tensorboard"):
-            shutil.rmtree(self._folder / name, ignore_errors=True)
-        reports = [self._folder / name for name in ("summary.json", "seeds.json", "comparison.txt", "data.json")]
-        for path in [*files_of(self._folder), *self._folder.glob("evaluation_*.txt"), *reports]:
-            path.unlink(missing_ok=True)
+    def begin(self) -> None:
+        """Every check has passed, so the folder becomes this run's. Each write calls this."""
+        if self.is_main and not self.store.begun:
+            with self.store.held():
+                self.will_write(CONFIG, *self.first_files)
+                self.store.begin(resuming=self.resumed is not None)
+                # The config is last, since a folder that has one can be resumed.
+                for name, text in (self.first_files | {CONFIG: OmegaConf.to_yaml(self.config)}).items():
+                    self.write(name, text)
+
+    def file(self, name: str) -> Path:
+        """For rank 0: record a file as the run's, so that ``overwrite`` deletes it, and return where to write it."""
+        self.begin()
+        self.store.reserve(name)
+        return self.store.path / name
 
     def seeds(self) -> range:
         """``seeds`` consecutive seeds from ``seed``."""
@@ -101,52 +97,84 @@ class Run:
         if self.is_main:
             print(message, flush=True)
 
+    def writer(self, name: str) -> SummaryWriter:
+        """For rank 0: that of the TensorBoard run ``name``."""
+        if name not in self._writers:
+            self.will_write(f"tensorboard/{name}/events")
+            before = {*(place := self.folder / "tensorboard" / name).glob("events.*")}
+            with naming(place):
+                self._writers[name] = SummaryWriter(str(place))
+            self.store.adopt(f"tensorboard/{name}/{path.name}" for path in {*place.glob("events.*")} - before)
+        return self._writers[name]
+
     def log(self, name: str, step: int, scalars: Mapping[str, float]) -> None:
         """Write to the TensorBoard run ``name``."""
         if self.is_main:
-            if name not in self._writers:
-                self._writers[name] = SummaryWriter(str(self.folder / "tensorboard" / name))
-            for key, value in scalars.items():
-                self._writers[name].add_scalar(key, value, step)
+            writer = self.writer(name)
+            with naming(Path(writer.get_logdir())):
+                for key, value in scalars.items():
+                    writer.add_scalar(key, value, step)
+
+    def close_logs(self) -> None:
+        while self._writers:
+            with naming(Path((writer := self._writers.popitem()[1]).get_logdir())):
+                writer.close()
 
     def write(self, name: str, text: str) -> None:
         if self.is_main:
-            with atomic_write(self.folder / name) as file:
-                file.write(text.encode())
+            write_text(self.file(name), text)
 
-    def figure(self, name: str, figure: Figure) -> None:
-        if self.is_main:
-            figure.save(self.folder, name)
+    def figure(self, name: str, figure: Figure | Callable[[], Figure]) -> None:
+        """A figure that fails is left out with a note, since it must not cost the run its summary.
+
+        Give a function where the figure's numbers have still to be computed. Every rank calls it.
+        """
+        try:
+            made = figure() if callable(figure) else figure
+            if self.is_main:
+                self.begin()
+                self.store.reserve(*file_names(name))
+                made.save(self.store.path, name)
+        except Exception as error:
+            self.say(f"Note: the figure {name} could not be made: {type(error).__name__}: {error}")
 
     def finish(self, results: Results) -> None:
         if self.is_main:
-            summary = {"experiment": self.config.experiment, "seed": self.seed, "results": json_safe(results)}
-            self.write("summary.json", json.dumps(summary, indent=2, allow_nan=False))
-            self.say(f"\n{format_table(summary['results'])}\n\nResults are in {self.folder}")
+            summary = {"experiment": self.settings.experiment, "seed": self.seed, "results": json_safe(results)}
+            self.write(SUMMARY, json.dumps(summary, indent=2, allow_nan=False))
+            self.store.end()
+            self.say(f"\n{format_table(summary['results'])}\n\nResults are in {self.store.path}")
+
+    def say_how_to_resume(self) -> None:
+        if self.resumed or self.store.begun:
+            self.say(f"\nStopped. To go on, repeat the command with: resume=true out_dir={self._out_dir}")
+        else:
+            self.say("\nStopped before anything was written.")
 
     def __enter__(self) -> Run:
-        torch.manual_seed(self.seed)
-        if self.settings.deterministic:
-            self._settings.enter_context(deterministic())
+        with ExitStack() as exits:
+            if self.is_main:
+                exits.enter_context(self.store.held())
+                if not self.store.begun and self.store.record() != self._record_when_checked:
+                    raise ValueError(f"another run is using {self.store.path}, or has just ended there")
+                os.environ[_FOLDER_VARIABLE] = str(self.store.path.resolve())
+            exits.callback(os.environ.pop, _FOLDER_VARIABLE, None)
+            if self.settings.deterministic:
+                exits.enter_context(deterministic())
+            torch.manual_seed(self.seed)
+            self._exits = exits.pop_all()
         return self
 
-    def __exit__(self, *exception: object) -> None:
-        self._settings.close()
-        os.environ.pop(_FOLDER_VARIABLE, None)
-        for writer in self._writers.values():
-            writer.close()
+    def __exit__(self, kind: type[BaseException] | None, *exception: object) -> None:
+        # Where the run has failed, a log that cannot be closed must not hide the reason.
+        with self._exits, suppress(*[OSError] if kind else []):
+            if kind is KeyboardInterrupt:
+                self.say_how_to_resume()
+            self.close_logs()
 
-
-@contextmanager
-def atomic_write(path: Path) -> Iterator[IO[bytes]]:
-    """``path`` keeps its old contents until the new ones are whole and on disk."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(path.name + ".partial")
-    with partial.open("wb") as file:
-        yield file
-        file.flush()
-        os.fsync(file.fileno())
-    partial.replace(path)
+    def __getstate__(self) -> dict[str, Any]:
+        """A process that Lightning spawns shares neither the lock nor the open logs."""
+        return vars(self) | {"_exits": None, "_writers": {}}
 
 
 def _choose_folder(config: Settings, job: int | None) -> Path:
@@ -155,10 +183,10 @@ def _choose_folder(config: Settings, job: int | None) -> Path:
 
         return Path(config.out_dir or HydraConfig.get().sweep.dir).expanduser() / str(job)
     if config.out_dir is not None:
-        return Path(str(config.out_dir)).expanduser()
+        return Path(config.out_dir).expanduser()
     parent = Path("runs", config.experiment)
     if not config.resume:
         return parent / datetime.now().strftime("%Y-%m-%d_%H-%M-%S_%f")[:-3]
-    if not (earlier := sorted(parent.glob("*/config.yaml"))):
+    if not (earlier := sorted(parent.glob(f"*/{CONFIG}"))):
         raise ValueError(f"resume=true found no run under {parent}; pass the run's out_dir")
     return earlier[-1].parent

@@ -20,5 +20,6 @@ def recorded_examples(run: Run) -> tuple[ImageData, Split, Split]:
     if earlier is not None and (earlier.classes, earlier.parts["train"]) != (record.classes, record.parts["train"]):
         raise ValueError(f"cannot resume {run.resumed}: its training images have changed. Start a new run")
     if earlier is not None or not run.resumed:  # or what its earlier epochs saw is not known
+        run.will_write(FILE)
         run.first_files[FILE] = record.text()
     return data, train, held_out

@@ -1,19 +1,15 @@
-"""What the recipes that train networks share: the trainer, batches, checkpoints and bookkeeping."""
+"""What the recipes that train networks share: batches, the call of the Trainer, and bookkeeping."""
 
 from __future__ import annotations
 
 import math
 import time
-from collections.abc import Collection, Iterator
-from pathlib import Path
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import lightning.pytorch as pl
 import numpy as np
 import torch
-from lightning.pytorch.callbacks import Checkpoint, TQDMProgressBar
-from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import Tensor, nn
 
@@ -21,13 +17,14 @@ import torch_minimax as tm
 from torch_minimax.lightning import MinimaxModule
 
 from ..data.images import ImageData, Split
-from ..models.saving import model_record, read_weights_only
+from ..models.saving import model_record
 from ..runtime.building import as_dict
 from ..runtime.devices import planned_trainer, trainer_guard
-from ..runtime.run import Run, atomic_write
+from ..runtime.files import atomic_write
+from ..runtime.run import Run
 from ..schemas.classifiers import Classifier
 from ..schemas.training import TrainerSettings, Training
-from .precision import chosen_precision
+from .trainer import build_trainer, checkpoint_name
 
 
 class Batches:
@@ -153,53 +150,31 @@ class ImageGame(ImageTraining, MinimaxModule):
     """Such a training, by a pair."""
 
 
-class _SafeFiles(TorchCheckpointIO):
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        with atomic_write(Path(path)) as file:
-            torch.save(checkpoint, file)
-
-    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        return read_weights_only(Path(path))
-
-
-class _EveryEpoch(Checkpoint):
-    def __init__(self, path: Path) -> None:
-        self.path = path
-
-    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        trainer.save_checkpoint(self.path, weights_only=False)
+def will_train(run: Run, trainings: Sequence[str], models: Sequence[str]) -> None:
+    """Say, before the first of them, which names :func:`fit` and :func:`save_model` will be given."""
+    run.estimate.expect(len(trainings))
+    logs = (f"tensorboard/{name}/events" for name in trainings)
+    run.will_write(*map(checkpoint_name, trainings), *logs, *(f"models/{name}.pt" for name in models))
 
 
 def fit(module: ImageTraining, name: str) -> None:
     """Train ``module``, from its checkpoint if resuming. It ends on its device, marked if it diverged."""
-    run, config = module.run, module.settings
-    epochs, settings = config.epochs, as_dict(config.trainer)
-    settings["precision"] = chosen_precision(config.trainer.precision, config.trainer.accelerator)
-    checkpoint = run.folder / "checkpoints" / f"{name}.ckpt"
-    resume = config.resume and checkpoint.exists()
-    run.say(
-        f"{name}: "
-        + ("resuming" if resume else "no checkpoint yet, so starting afresh" if config.resume else "training")
-    )
+    run, checkpoint = module.run, checkpoint_name(name)
+    resume = run.resumed is not None and checkpoint in run.store.files()
+    afresh = "no checkpoint yet, so starting afresh" if run.settings.resume else "training"
+    run.say(f"{name}: {'resuming' if resume else afresh}")
     with trainer_guard():
+        trainer = build_trainer(run, module.settings, name)
         try:
-            trainer = pl.Trainer(
-                max_epochs=epochs,
-                logger=TensorBoardLogger(run.folder / "tensorboard", name=name, version="", default_hp_metric=False),
-                callbacks=[_EveryEpoch(checkpoint), *([TQDMProgressBar(refresh_rate=20)] if config.progress else [])],
-                plugins=[_SafeFiles()],
-                enable_progress_bar=config.progress,
-                enable_model_summary=False,
-                use_distributed_sampler=False,
-                **settings,
-            )
-            trainer.fit(module, ckpt_path=checkpoint if resume else None)
+            trainer.fit(module, ckpt_path=run.store.path / checkpoint if resume else None)
         except tm.NonFiniteError as error:
             module.diverged = True
             run.say(f"\n{name} diverged: {error}")
         except SIGTERMException:
-            run.say(f"\nStopped. Go on from the last epoch with: resume=true out_dir={run.folder}")
+            run.say_how_to_resume()
             raise SystemExit(143) from None
+        except SystemExit as error:  # Lightning answers Ctrl-C by exiting.
+            raise error.__context__ if isinstance(error.__context__, KeyboardInterrupt) else error from None
     if not module.total_steps:  # it had finished before, so Lightning did not start it
         run.estimate.begin(0)
     module.to(trainer.strategy.root_device).float().eval()
@@ -213,7 +188,7 @@ def training_device(config: Any) -> torch.device:
 
 def save_model(run: Run, name: str, model: nn.Module, spec: Any, data: ImageData) -> None:
     if run.is_main:
-        with atomic_write(run.folder / "models" / f"{name}.pt") as file:
+        with atomic_write(run.file(f"models/{name}.pt")) as file:
             torch.save(model_record(model, as_dict(spec), data.shape, len(data.classes)), file)
 
 

@@ -39,6 +39,7 @@ def run(run: Run) -> Results:
         for prefix, penalty in penalties.items()
     }
     grids = [_candidates(settings, method, games[""][0]) for method in methods]
+    run.will_write(figures=["convergence"])
     run.estimate.expect(len(games) * sum(map(len, grids)))
     rows, columns = train.features.shape
     figure = Curves(f"{name}: {rows} rows, {columns} features", {})

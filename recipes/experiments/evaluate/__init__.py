@@ -14,11 +14,12 @@ from ...data.images import ImageData
 from ...data.record import HELD_OUT, DataRecord
 from ...data.splits import TRAINING, WHOLE, named
 from ...models.classifiers import answers_to_blanks
-from ...models.saving import load_model
+from ...models.saving import finished_folder, load_model, saved_methods
 from ...reporting.results import Results
 from ...robust.accuracy import accuracy
 from ...robust.evaluator import Evaluator
 from ...runtime.building import as_dict
+from ...runtime.folder import CONFIG, RunFolder
 from ...runtime.run import Run
 from ...schemas.classifiers import Evaluate
 from ...schemas.data import Data, ImageFolder
@@ -39,7 +40,8 @@ def run(run: Run) -> Results:
     if settings.run is None:
         models, data, names = _from_elsewhere(settings)
     else:
-        models, data, names = _from_run(settings, Path(settings.run).expanduser(), on_its_data)
+        models, data, names = _from_run(settings, finished_folder(Path(settings.run).expanduser()), on_its_data)
+    evaluator.will_judge(models)
     first, chance = next(iter(models.values())), 1 / max(2, len(names), len(data.test.labels.unique()))
     with torch.no_grad():
         if (answers := answers_to_blanks(first, data.shape)).ndim != 2:
@@ -63,11 +65,11 @@ def _filled_in(config: DictConfig) -> Evaluate:
     settings, trained = Evaluate.of(config), dict[str, Any]()
     if settings.run is not None:
         folder = Path(settings.run).expanduser()
-        if not (folder / "config.yaml").is_file():
+        if not (stored := RunFolder(folder).last_finished() / CONFIG).is_file():
             raise FileNotFoundError(f"run={folder} is not a run's folder: it has no config.yaml")
         if settings.out_dir is not None and Path(settings.out_dir).expanduser().resolve() == folder.resolve():
             raise ValueError("out_dir must not be the folder of the run that is evaluated")
-        trained = as_dict(OmegaConf.load(folder / "config.yaml"))
+        trained = as_dict(OmegaConf.load(stored))
     if (data := settings.data)._target_ is None:  # only where the run's data is now, if that
         moved = {key: value for key, value in data.items() if value is not None}
         if "root" in moved and Path(path := str(trained.get("data", {}).get("path"))).expanduser().is_absolute():
@@ -96,7 +98,7 @@ def _from_elsewhere(settings: Evaluate) -> tuple[dict[str, nn.Module], ImageData
 def _from_run(
     settings: Evaluate, folder: Path, on_its_data: bool
 ) -> tuple[dict[str, nn.Module], ImageData, list[list[str]]]:
-    saved: Any = sorted(path.stem for path in folder.glob("models/*.pt")) or [None]  # `load_model` names that fault
+    saved: Any = saved_methods(folder) or [None]  # `load_model` names that fault
     models = {name: load_model(folder, name) for name in settings.method or saved}
     if (record := DataRecord.read(folder)) is None:
         return models, _of_an_unrecorded_run(settings), []

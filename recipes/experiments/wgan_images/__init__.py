@@ -12,13 +12,13 @@ from torch.optim.swa_utils import update_bn
 
 from ...data import load_images
 from ...data.images import Split
-from ...reporting.comparison import compare
+from ...reporting.comparison import COMPARISONS, compare
 from ...reporting.figures import Curves, Panel, Pictures
 from ...reporting.results import Results, over_seeds
 from ...runtime.methods import Method, chosen_methods, rates
 from ...runtime.run import Run
 from ...schemas.image_games import ImageWGAN
-from ...training.loop import ImageGame, fit, save_model, training_device
+from ...training.loop import ImageGame, fit, save_model, training_device, will_train
 from . import networks
 from .frechet import FrechetDistance
 
@@ -122,7 +122,10 @@ def run(run: Run) -> Results:
     grid.add("real", train.sample(_SHOWN).to("cpu").images)
     rows: dict[str, list[dict[str, Any]]] = {method.name: [] for method in methods}
     histories: dict[str, list[list[dict[str, float]]]] = {method.name: [] for method in methods}
-    run.estimate.expect(len(methods) * len(run.seeds()))
+    for method in methods:  # A wrong setting is refused before any method has trained.
+        WGAN(run, method, train, frechet, run.seed).configure_optimizers()
+    will_train(run, [f"{name}_seed_{seed}" for name in rows for seed in run.seeds()], list(rows))
+    run.will_write(*COMPARISONS, figures=["frechet_distance", "samples"])
     for method in methods:
         for seed in run.seeds():
             torch.manual_seed(seed)
