@@ -21,6 +21,9 @@ hydra:
   sweep:
     dir: ${sweep_dir:${out_dir},runs/${experiment}/${now:%Y-%m-%d_%H-%M-%S}}
     subdir: ${hydra.job.num}
+  callbacks:
+    plan:
+      _target_: torch_minimax.recipes.runtime.sweeps.Plan
   help:
     app_name: torch-minimax
     template: |

@@ -1,8 +1,10 @@
 """The ``torch-minimax`` command."""
 
 import argparse
+import io
 import os
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,12 +20,14 @@ from omegaconf.errors import OmegaConfBaseException
 from torch_minimax.errors import choice
 from torch_minimax.robust import norm_name
 
-from .runtime.arguments import as_typed
+from .runtime.arguments import as_typed, error_message
 from .runtime.building import read_group
 from .runtime.settings import read_settings
 from .schemas.common import SCALES
 from .schemas.kinds import FLAG
 
+_FULL_ERROR, _SET_BY_US = "HYDRA_FULL_ERROR", "TORCH_MINIMAX_SHORT_ERRORS"
+_stock_warning = warnings.formatwarning
 _RENAMED_PRESETS = (("clothes", "fashion"), ("grey", "generic"))
 
 
@@ -60,29 +64,49 @@ def execute(config: DictConfig, job: int | None = None, overrides: Sequence[str]
     ``job`` is its number in a sweep. ``overrides`` are its arguments, which a resumed run must tell from defaults.
     """
     # Imported here so that --help and a misspelt key answer without loading Lightning or Matplotlib.
-    from .reporting.figures import redraw
+    from .reporting.figures import files_of, redraw
+    from .runtime.folder import RunFolder
     from .runtime.run import Run
 
     if FLAG("redraw", config.redraw):
         if (out_dir := read_settings(config).out_dir) is None:
             raise ValueError("redraw=true needs out_dir, the folder of the run to draw again")
-        redraw(folder := Path(out_dir).expanduser())
+        with (store := RunFolder(folder := Path(out_dir).expanduser())).held():
+            if store.files() and (folder / "figures.json").exists():
+                store.reserve(*(path.name for path in files_of(folder)))
+            redraw(folder)
         return folder
     with Run(config, job, overrides) as run:
-        run.finish(hydra.utils.get_method(config.recipe)(run))
-    return run.folder
+        if run.is_done:
+            run.say(f"{run.store.path} has finished with these settings")
+        else:
+            run.finish(hydra.utils.get_method(config.recipe)(run))
+    return run.store.path
 
 
 @hydra.main(config_path="pkg://torch_minimax.conf", config_name="config", version_base="1.3")
 def _app(config: DictConfig) -> None:
+    from .runtime.sweeps import folder_number
+
+    if os.environ.pop(_SET_BY_US, None):
+        del os.environ[_FULL_ERROR]
     hydra_config = HydraConfig.get()
+    overrides, in_a_sweep = list(hydra_config.overrides.task), hydra_config.mode == RunMode.MULTIRUN
+    with _short_messages():
+        execute(config, folder_number(hydra_config.job.num, overrides) if in_a_sweep else None, overrides)
+
+
+@contextmanager
+def _short_messages() -> Iterator[None]:
+    """Bad input ends the command with one sentence, unless the user has asked for tracebacks."""
     try:
-        job = hydra_config.job.num if hydra_config.mode == RunMode.MULTIRUN else None
-        execute(config, job, list(hydra_config.overrides.task))
+        yield
     except (ValueError, TypeError, OSError, ImportError, HydraException, OmegaConfBaseException) as error:
-        if os.environ.get("HYDRA_FULL_ERROR") == "1":
+        if os.environ.get(_FULL_ERROR) == "1" and _SET_BY_US not in os.environ:
             raise
-        sys.exit(f"torch-minimax: {error}")
+        sys.exit(f"torch-minimax: {error_message(error, sys.argv)}")
+    except KeyboardInterrupt:
+        sys.exit(130)
 
 
 @contextmanager
@@ -103,9 +127,20 @@ def _plain_help_texts() -> Iterator[None]:
         del parser.add_argument
 
 
+def _plain_warning(message: Any, category: type[Warning], filename: str, lineno: int, line: str | None = None) -> str:
+    """A line of the recipes' code tells the command's user nothing."""
+    is_ours = Path(filename).is_relative_to(Path(__file__).parent)
+    return f"Warning: {message}\n" if is_ours else _stock_warning(message, category, filename, lineno, line)
+
+
 def main() -> None:
     # Lets a `_target_` name a module in the working folder; last, so that it shadows no installed package.
     sys.path.append(os.getcwd())
     sys.argv[1:] = as_typed(sys.argv[1:])
-    with _plain_help_texts():
+    if os.environ.get(_FULL_ERROR) != "1":  # With it Hydra raises its errors, which can then be put better.
+        os.environ.update({_FULL_ERROR: "1", _SET_BY_US: "1"})
+    warnings.formatwarning = _plain_warning
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A class may have a name that the terminal cannot show.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with _plain_help_texts(), _short_messages():
         _app()

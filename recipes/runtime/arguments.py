@@ -1,4 +1,4 @@
-"""Taking paths and names on the command line as they were typed."""
+"""The command line: taking paths and names as they were typed, and saying which key was mistyped."""
 
 import re
 from collections.abc import Sequence
@@ -7,7 +7,10 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
-from ..schemas import text_keys
+from ..schemas import schema_of, text_keys
+from ..schemas.arguments import Arguments
+from ..schemas.section import nearest
+from .building import read_group
 
 _ASSIGNMENT = re.compile(r"(\+{0,2}[\w.]+)=(.+)", re.DOTALL)
 
@@ -34,3 +37,21 @@ def _with_quotes(key: str, value: str, sweep: bool) -> str:
             raise SystemExit(f"torch-minimax: in {key}={value}, put each name in quotes: \"{key}=['é',...]\"") from None
         fits = not is_path and value[0] in "[{'\""  # Hydra says what is wrong with it
     return f"{key}={value if fits else QuotedString(value, Quote.single).with_quotes()}"
+
+
+def error_message(error: Exception, arguments: Sequence[str]) -> str:
+    """Hydra advises a ``+`` for any key that a config lacks. This does so only where something would read it."""
+    lacking = re.match(r"Could not override '(.*)'\.\nTo append to your config use (.*)", str(error))
+    chosen = [each.removeprefix("experiment=") for each in arguments if each.startswith("experiment=")]
+    name = chosen[-1].split(",")[0] if chosen else "adversarial_training"
+    config = next((each for each in read_group("experiment") if each["experiment"] == name), None)
+    if not (lacking and config):
+        return str(error)
+    key = lacking[1]
+    entry = key.split(".")[1] if "." in key else "NAME"
+    known = {each.replace("NAME", entry): declared for each, declared in schema_of(config).every_key()}
+    passed_on = {each.rpartition(".")[0] for each in known if issubclass(vars(known[each])["section"], Arguments)}
+    hint = nearest(key, list(known))
+    if key in known or (not hint and any(key.startswith(f"{parent}.") for parent in passed_on)):
+        return f"the config does not have {key} yet; add it with {lacking[2]}"
+    return f"{key} is not a key of {name}{hint}"

@@ -49,7 +49,7 @@ class Key(Generic[T]):
     passed: bool = True
 
     def __set_name__(self, owner: type, name: str) -> None:
-        vars(self)["name"] = name
+        vars(self).update(name=name, section=owner)
 
     @overload
     def __get__(self, section: None, owner: type) -> Self: ...
@@ -138,8 +138,11 @@ class Of(Kind[S]):
 
 def nearest(key: str, known: list[str]) -> str:
     """The end of a message about a ``key`` that does not exist, if one of ``known`` looks like it."""
-    close = get_close_matches(key, [each for each in known if each != key], 1, 0.7)
-    close = close or [each for each in known if each != key and each.endswith(f".{key}")]
+    known, (parent, dot, last) = [each for each in known if each != key], key.rpartition(".")
+    siblings = [each.removeprefix(parent + dot) for each in known if each.rpartition(".")[0] == parent]
+    close = [parent + dot + each for each in get_close_matches(last, siblings, 1, 0.7)]
+    close += get_close_matches(key, [each for each in known if each.rpartition(".")[0] != parent], 1, 0.8)
+    close += [each for each in known if each.endswith(f".{key}")]
     return f"; the nearest is {close[0]}" if close else ""
 
 
