@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -36,12 +37,12 @@ def load_images(
     return data
 
 
-def load_table(config: Any) -> tuple[str, Rows, Rows]:
+def load_table(config: Any, say: Callable[[str], None] = lambda sentence: None) -> tuple[str, Rows, Rows]:
     """The name, training rows and test rows that a ``data`` config describes. Images become rows of pixels."""
     from .tabular.tables import from_images  # loads SciPy's sparse arrays, which the image recipes do not need
 
     if not isinstance(source := Data.of(config, "data."), Table):
-        return source.name, *from_images(load_images(source), source.positive)
+        return source.name, *from_images(load_images(source), source.positive, say)
     name = Path(source.path).name if source.name == "synthetic" and source.path else source.name
-    train, test = build(source.reader())
+    train, test = build(source.reader(), say=say)
     return name, train, test

@@ -1,5 +1,6 @@
 """Two-class tabular data as sparse rows."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,6 +11,9 @@ from ..images import ImageData
 from .delimited import Sheet, read_delimited
 from .libsvm import looks_like_libsvm, read_libsvm
 from .text import read_lines
+
+#: Takes a sentence for the user.
+Say = Callable[[str], None]
 
 
 class Rows(NamedTuple):
@@ -25,9 +29,13 @@ def load(
     root: str | None = None,
     positive: Any = None,
     encoding: str | None = None,
+    say: Say = lambda sentence: None,
     **csv_options: Any,
 ) -> tuple[Rows, Rows]:
-    """Training and test rows from LIBSVM or CSV files, or generated ones if there is no ``path``."""
+    """Training and test rows from LIBSVM or CSV files, or generated ones if there is no ``path``.
+
+    ``say`` is told where the labels were found, and which count as +1.
+    """
     if path is None:
         if root is not None or test_path is not None:
             raise ValueError("data.root and data.test_path need data.path=FILE, or a named set such as data=dna")
@@ -35,6 +43,7 @@ def load(
     files = [_locate(name, root) for name in (path, test_path) if name is not None]
     texts = [read_lines(file, encoding) for file in files]
     if looks_like_libsvm(texts[0]):
+        place = "the first entry of each line"
         parts = [read_libsvm(file, lines) for file, lines in zip(files, texts)]
         width = max(features.shape[1] for features, _ in parts)
         for features, _ in parts:
@@ -43,20 +52,23 @@ def load(
             parts = [(features[:, 1:], labels) for features, labels in parts]
     else:
         first = read_delimited(files[0], texts[0], **csv_options)
+        column = first.label_column
+        place = f"{'the last column' if column == -1 else f'column {column!r}'} (data.label_column chooses another)"
         parts = [(sparse.csr_array(first.features), first.labels)]
         if test_path is not None:
             second = read_delimited(files[1], texts[1], like=first, **csv_options)
             parts.append((sparse.csr_array(_aligned(files[1], second, first)), second.labels))
-    rows = _signed(str(files[0]), parts, positive)
+    say(f"The labels of {files[0]} are {place}")
+    rows = _signed(str(files[0]), parts, positive, say)
     return (rows[0], rows[1]) if test_path is not None else _hold_out(rows[0])
 
 
-def from_images(data: ImageData, positive: Any) -> tuple[Rows, Rows]:
+def from_images(data: ImageData, positive: Any, say: Say = lambda sentence: None) -> tuple[Rows, Rows]:
     parts = [
         (sparse.csr_array(images.flatten(1).numpy()).astype(np.float64), list(map(str, labels.tolist())))
         for images, labels in (data.train, data.test)
     ]
-    train, test = _signed("the images", parts, positive)
+    train, test = _signed("the images", parts, positive, say)
     return train, test
 
 
@@ -87,10 +99,10 @@ def _aligned(path: Path, test: Sheet, train: Sheet) -> np.ndarray:
     return aligned
 
 
-def _signed(source: str, parts: list[tuple[sparse.csr_array, list[str]]], positive: Any) -> list[Rows]:
+def _signed(source: str, parts: list[tuple[sparse.csr_array, list[str]]], positive: Any, say: Say) -> list[Rows]:
     labels = [[_canonical(label) for label in part] for _, part in parts]
     classes = sorted(set(labels[0]), key=lambda label: (isinstance(label, str), label))
-    shown = ", ".join(label if isinstance(label, str) else f"{label:g}" for label in classes[:30])
+    shown = _listed(classes)
     if positive is None and len(classes) != 2:
         raise ValueError(f"{source} has {len(classes)} labels ({shown}); set data.positive to those that count as +1")
     given = positive if isinstance(positive, list) else [positive]
@@ -100,15 +112,22 @@ def _signed(source: str, parts: list[tuple[sparse.csr_array, list[str]]], positi
     if unseen := set(labels[-1]) - set(classes):
         raise ValueError(f"the test label {min(map(str, unseen))} is not among those of {source}: {shown}")
     signs = [np.array([1.0 if label in chosen else -1.0 for label in part]) for part in labels]
+    sides = [_listed([label for label in classes if (label in chosen) == side]) for side in (True, False)]
+    say(f"Mapped to +1: {sides[0]} ({(signs[0] > 0).sum()} rows); to -1: {sides[1]} ({(signs[0] < 0).sum()} rows)")
     return [Rows(features, part) for (features, _), part in zip(parts, signs)]
 
 
+def _listed(labels: list[Any]) -> str:
+    more = ", ..." * (len(labels) > 30)
+    return ", ".join(label if isinstance(label, str) else f"{label:g}" for label in labels[:30]) + more
+
+
 def _canonical(label: str) -> Any:
-    """So that 1, +1 and 1.0 are one label, and so are True and TRUE."""
+    """So that 1, +1 and 1.0 are one label, and so are Yes and yes."""
     try:
-        return float(label) if np.isfinite(float(label)) else label
+        return float(label) if np.isfinite(float(label)) else label.casefold()
     except ValueError:
-        return label.lower() if label.lower() in ("true", "false") else label
+        return label.casefold()
 
 
 def _hold_out(rows: Rows) -> tuple[Rows, Rows]:

@@ -30,7 +30,7 @@ class _Outcome(NamedTuple):
 
 def run(run: Run) -> Results:
     methods = chosen_methods(settings := DRO.of(run.config))
-    name, train, test = load_table(settings.data)
+    name, train, test = load_table(settings.data, run.say)
     penalties = {"": settings.penalty}
     if settings.penalty_per_row is not None:
         penalties["reweighted_"] = settings.penalty_per_row * len(train.signs)
