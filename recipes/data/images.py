@@ -118,6 +118,8 @@ def from_arrays(
         for name, (images, labels) in arrays.items()
     }
     first = splits.get("train") or splits["test"]
+    if classes is None and (widths := [each.shape[1] for _, each in arrays.values() if each.shape[1:] > (1,)]):
+        classes = widths[0]  # One-hot labels have a column for each class, also for one that no image has.
     if classes is None:
         classes = max(1, int(first.labels.max()) + 1)
         if classes > (len(first.labels) if "train" in splits else _MOST_OUTPUTS):
@@ -169,6 +171,12 @@ def _pixels(
 def _labels(subject: str, labels: np.ndarray) -> Tensor:
     if labels.ndim == 2 and labels.shape[1] == 1:
         labels = labels[:, 0]
+    elif labels.ndim == 2 and labels.dtype.kind in "buif":
+        if not (one_hot := ((labels == 1).sum(axis=1) == 1) & ((labels != 0).sum(axis=1) == 1)).all():
+            raise ValueError(
+                f"{subject} labels must be one whole number per image, or one-hot; row {one_hot.argmin()} is neither"
+            )
+        labels = labels.argmax(axis=1)
     if labels.ndim != 1 or labels.dtype.kind not in "buif" or not np.all(np.isfinite(labels) & (labels % 1 == 0)):
         raise ValueError(f"{subject} labels must be one whole number per image, got {labels.dtype} {labels.shape}")
     return torch.from_numpy(labels.astype(np.int64))
