@@ -149,7 +149,10 @@ def _layouts(folder: Path) -> dict[str, Any]:
 def _draw(folder: Path, name: str, layout: dict[str, Any]) -> None:
     rows = read_csv(folder / f"{name}.csv")
     figure = {"curves": _draw_curves, "pictures": _draw_pictures, "bars": _draw_bars}[layout["kind"]](rows, layout)
-    figure.suptitle(layout["title"])
+    figure.suptitle(layout["title"], parse_math=False)
+    for axes in figure.axes:  # A name with dollar signs in it is no formula.
+        for text in (axes.title, axes.xaxis.label, axes.yaxis.label, *axes.texts):
+            text.set_parse_math(False)
     with atomic_write(folder / f"{name}.png") as file:
         figure.savefig(file, format="png", dpi=130)
     figure.set_layout_engine("none")  # laying it out again would take as long as drawing it
@@ -189,8 +192,15 @@ def _draw_curves(rows: list[dict[str, str]], layout: dict[str, Any]) -> mpl.Figu
     if legend:
         across = max(1, int(figure.get_figwidth() / (0.085 * max(map(len, labels)) + 0.7)))
         figure.set_figheight(figure.get_figheight() + 0.25 * (math.ceil(len(labels) / across) - 1))
-        figure.legend(legend.values(), labels, loc="outside lower center", ncols=across, frameon=False)
+        _add_legend(figure, [*legend.values()], labels, across)
     return figure
+
+
+def _add_legend(figure: mpl.Figure, handles: list[Any], labels: list[str], columns: int) -> None:
+    """The labels are set afterwards, since Matplotlib leaves out one that starts with an underscore."""
+    legend = figure.legend(handles, [""] * len(labels), loc="outside lower center", ncols=columns, frameon=False)
+    for text, label in zip(legend.get_texts(), labels):
+        text.set(text=label, parse_math=False)
 
 
 def _styles(methods: Iterable[str]) -> dict[str, dict[str, Any]]:
@@ -233,17 +243,18 @@ def _draw_bars(rows: list[dict[str, str]], layout: dict[str, Any]) -> mpl.Figure
     methods = list(dict.fromkeys(row["method"] for row in rows))
     figure = mpl.Figure(figsize=(7.0, 1.5 + 0.16 * len(rows) + 0.1 * len(rows) / len(methods)), layout="constrained")
     axes, height = figure.add_subplot(xlim=(0, 1), xlabel=layout["label"]), 0.8 / len(methods)
+    bars = []
     for position, method in enumerate(methods):
         own = [row for row in rows if row["method"] == method]
         value, low, high, reference = (np.array([float(row[key]) for row in own]) for key in Bars.header[2:])
         places = np.arange(len(own)) - 0.4 + height * (position + 0.5)
         axes.barh(places, reference, height, color=colour(method), alpha=0.2)
-        axes.barh(places, value, height, color=colour(method), label=method)
+        bars.append(axes.barh(places, value, height, color=colour(method)))
         axes.hlines(places, low, high, color="black", linewidth=1)
     axes.set_yticks(range(len(own)), [row["category"] for row in own], parse_math=False)
     axes.set_ylim(len(own) - 0.5, -0.5)
     axes.xaxis.set_major_formatter(ticker.PercentFormatter(1))
-    figure.legend(loc="outside lower center", ncols=min(len(methods), 4), frameon=False)
+    _add_legend(figure, bars, methods, min(len(methods), 4))
     return figure
 
 
