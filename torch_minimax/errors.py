@@ -52,6 +52,10 @@ class DoubtWarning(UserWarning):
     """One of an evaluation's ``doubts``."""
 
 
+class WholeRangeWarning(UserWarning):
+    """An attack's radius reaches every allowed input, which is seldom what was meant."""
+
+
 class ChangedInputsWarning(UserWarning):
     """A kept perturbation is laid on other pixels than it was made for."""
 

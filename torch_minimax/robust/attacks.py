@@ -9,12 +9,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import UnsupportedError, choice, count, number
+from ..errors import UnsupportedError, WholeRangeWarning, choice, count, number
 from ..tensors.ranks import gathers_in_forward
 from .margins import is_random
 from .normalisation import Normalisation, PerChannel
 from .predictions import OUTPUTS, Reading, logits_of, read
-from .threat import Bounds, Mask, Neighbourhood, Radii, Radius, made_finite, norm_name, pixel_range, widened
+from .threat import (
+    WHOLE_RANGE,
+    Bounds,
+    Mask,
+    Neighbourhood,
+    Radii,
+    Radius,
+    made_finite,
+    norm_name,
+    pixel_range,
+    widened,
+)
 from .undisturbed import eval_mode
 
 Model = Callable[[Tensor], Any]
@@ -97,6 +108,8 @@ class PGD:
         if len(inputs) != len(labels):
             raise ValueError(f"got {len(inputs)} inputs but {len(labels)} labels")
         self.normalisation.require_in_range(inputs, self.pixels)
+        if self.radii.cover(self.pixels, self.norm, inputs):
+            warnings.warn(WHOLE_RANGE, WholeRangeWarning, stacklevel=2)
         with torch.inference_mode(False), torch.no_grad():
             # Tensors made in inference mode cannot enter autograd, but their copies can.
             clean = inputs.detach().clone()

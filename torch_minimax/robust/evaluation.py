@@ -20,7 +20,7 @@ from .ensemble import ATTACKS, STANDARD, Ensemble
 from .normalisation import Normalisation, PerChannel
 from .predictions import OUTPUTS
 from .report import Evaluation
-from .threat import Bounds, Mask, Neighbourhood, Radii, Radius, norm_name, pixel_range
+from .threat import WHOLE_RANGE, Bounds, Mask, Neighbourhood, Radii, Radius, norm_name, pixel_range
 from .trial import Attack, Trial
 from .undisturbed import eval_mode
 
@@ -108,7 +108,7 @@ def evaluate(
                 batch.probe(any(part.chances is not None for part in parts), looks)
                 pixels = normalisation.pixels(inputs)
                 around = Neighbourhood(pixels, radii.largest, norm, allowed, scale=radii.scale_for(pixels))
-                for note in (*sampling_doubts(data), *_doubts(batch, around, draws)):
+                for note in (*sampling_doubts(data), *_doubts(batch, around, radii, draws)):
                     if note not in notes:  # at once, since the attacks may take hours
                         notes.append(note)
                         warnings.warn(note, stacklevel=2)
@@ -131,7 +131,9 @@ def evaluate(
     return evaluation
 
 
-def _doubts(batch: Trial, around: Neighbourhood, draws: int) -> Iterator[str]:
+def _doubts(batch: Trial, around: Neighbourhood, radii: Radii, draws: int) -> Iterator[str]:
+    if radii.cover(around.pixels, around.norm, around.clean):
+        yield WHOLE_RANGE
     if batch.random and draws == 1:
         yield "the model is random in eval mode, so single gradients make it look too robust: pass draws=20"
     if batch.mixes:

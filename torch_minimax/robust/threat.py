@@ -24,6 +24,12 @@ Radius = float | Sequence[float] | Tensor
 Mask = Sequence[bool] | Tensor | None
 
 
+WHOLE_RANGE = (
+    "epsilon covers the whole range of the inputs, so an attack can turn any input into any other. "
+    "For pixels in [0, 1], eight grey levels are 8/255"
+)
+
+
 def norm_name(norm: Any) -> str:
     """``"linf"`` or ``"l2"``, from the usual spellings."""
     names = {"inf": "linf", "2": "l2", "2.0": "l2"}
@@ -51,6 +57,8 @@ def fitted(name: str, value: Tensor, batch: Tensor) -> Tensor:
 class Radii:
     """One radius or one for each feature, and the features that may not change."""
 
+    smallest = 0.0  # for radii that were pickled without it
+
     def __init__(self, epsilon: Radius, fixed: Mask = None) -> None:
         #: What the largest radius is multiplied by for each feature.
         self._factors: dict[str, Tensor] = {}
@@ -65,6 +73,14 @@ class Radii:
             if (mask := torch.as_tensor(fixed, device="cpu")).dtype != torch.bool:
                 raise TypeError(f"fixed must hold True for each feature that may not change, got {mask.dtype}")
             self._factors["fixed"] = (~mask).double()
+        self.smallest = self.largest * math.prod(factor.min().item() for factor in self._factors.values())
+
+    def cover(self, pixels: Box, norm: str, batch: Tensor) -> bool:
+        """Whether every allowed input is within reach of every other. Bounds that are tensors are not looked at."""
+        if isinstance(pixels.low, Tensor) or isinstance(pixels.high, Tensor):
+            return False
+        diagonal = 1 if norm == "linf" else math.sqrt(math.prod(batch.shape[1:]))
+        return self.smallest >= diagonal * (pixels.high - pixels.low) > 0
 
     def scale_for(self, batch: Tensor) -> Tensor | None:
         factors = [fitted(name, factor, batch) for name, factor in self._factors.items()]
