@@ -80,7 +80,7 @@ def execute(config: DictConfig, job: int | None = None, overrides: Sequence[str]
         if run.is_done:
             run.say(f"{run.store.path} has finished with these settings")
         else:
-            run.finish(hydra.utils.get_method(config.recipe)(run))
+            run.finish(hydra.utils.get_method(run.settings.recipe)(run))
     return run.store.path
 
 

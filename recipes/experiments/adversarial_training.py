@@ -9,6 +9,7 @@ from ..reporting.results import Results
 from ..robust.adversaries import ADVERSARIES, require_room_for_table
 from ..robust.classifier import RobustClassifier, collapsed
 from ..robust.evaluator import Evaluator
+from ..robust.notes import notes_on_modes, notes_on_task
 from ..runtime.run import Run
 from ..schemas.classifiers import AdversarialTraining
 from ..training.examples import recorded_examples
@@ -25,6 +26,7 @@ def run(run: Run) -> Results:
     if settings.norm == "l2" and settings.epsilon == settings.data.epsilon:
         run.say(f"Note: epsilon={settings.epsilon:g} is this data's radius for linf, and is very small for l2.")
     data, train, held_out = recorded_examples(run)
+    run.say(*notes_on_task(data, settings.epsilon, settings.norm))
     if "single_loop" in methods:
         device = "cpu" if settings.single_loop.table_on_host else training_device(settings)
         require_room_for_table(train.images.shape, getattr(torch, settings.single_loop.table_dtype), device)
@@ -32,6 +34,7 @@ def run(run: Run) -> Results:
     for method in methods:
         torch.manual_seed(run.seed)
         models[method] = model = prepared(build_classifier(settings.model, data.shape, len(data.classes)), settings)
+        run.say(*notes_on_modes(model))
         module = RobustClassifier(run, method, model, train, held_out)
         if method != "natural" and (note := caveat(model, settings.norm, module.radius)):
             run.say(note.rstrip())

@@ -16,6 +16,7 @@ from ..reporting.comparison import COMPARISONS, compare
 from ..reporting.figures import Curves, Panel
 from ..reporting.results import Results, over_seeds
 from ..robust.accuracy import Attack, accuracy, pgd, verdicts, worst_class_accuracy
+from ..robust.notes import notes_on_chance, notes_on_modes, notes_on_task
 from ..runtime.methods import Method, chosen_methods, rates
 from ..runtime.run import Run
 from ..schemas.image_games import FiniteMaxSettings
@@ -122,6 +123,7 @@ def _lead(outputs: Any, target_and_label: Tensor) -> Tensor:
 def run(run: Run) -> Results:
     methods = chosen_methods(settings := FiniteMaxSettings.of(run.config))
     data, train, held_out = recorded_examples(run)
+    run.say(*notes_on_task(data, settings.epsilon, "linf"))
     test, steps = data.test.sample(settings.test_size), settings.eval_steps
     attacks: dict[str, tuple[str, Callable[[float], Attack]]] = {
         "fgsm": ("FGSM", tm.FGSM),
@@ -142,13 +144,15 @@ def run(run: Run) -> Results:
         for seed in run.seeds():
             torch.manual_seed(seed)
             model = prepared(build_classifier(settings.model, data.shape, len(data.classes)), settings)
+            run.say(*notes_on_modes(model))
             module = FiniteMax(run, method, model, len(data.classes), train, held_out, seed)
             fit(module, f"{method.name}_seed_{seed}")
             for key in curves.panels:
                 curves.add(key, method.name, module.curve(key, objective), seed)
-            robust = verdicts(model, test, pgd(settings.epsilon, "linf", steps))
+            clean, robust = verdicts(model, test), verdicts(model, test, pgd(settings.epsilon, "linf", steps))
+            run.say(*(f"Note: {note}" for note in notes_on_chance(method.name, clean, test.labels)))
             row = {
-                "clean_accuracy": accuracy(model, test),
+                "clean_accuracy": clean.sum().item() / len(clean),
                 "robust_accuracy": robust.sum().item() / len(robust),
                 "worst_class_accuracy": worst_class_accuracy(robust, test.labels),
                 "epsilon": float(settings.epsilon),

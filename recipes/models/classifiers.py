@@ -33,8 +33,22 @@ def build_network(spec: Mapping[str, Any], shape: Sequence[int], num_classes: in
 
 
 def build_classifier(spec: Mapping[str, Any], shape: Sequence[int], num_classes: int) -> nn.Module:
-    """The classifier that ``spec`` names, checked against the data's shape and classes."""
-    return require_fit(require_module(build_network(spec, shape, num_classes), spec), shape, num_classes).train()
+    """The classifier that ``spec`` names, checked against the data's shape and classes, and ready to train.
+
+    Parts that were put in eval mode stay there. Libraries return a whole model so, and then only frozen parts stay.
+    """
+    model = require_module(build_network(spec, shape, num_classes), spec)
+    parts = [model] if model.training else filter(is_frozen, model.modules())
+    in_eval_mode = [each for part in parts for each in part.modules() if not each.training]
+    require_fit(model, shape, num_classes).train()
+    for each in in_eval_mode:
+        each.training = False
+    return model
+
+
+def is_frozen(module: nn.Module) -> bool:
+    """Whether it has parameters, and none of them is trained."""
+    return {each.requires_grad for each in module.parameters()} == {False}
 
 
 def require_module(model: Any, spec: Mapping[str, Any]) -> nn.Module:

@@ -18,8 +18,9 @@ from ..models.threshold import caveat
 from ..reporting.figures import Bars, Curves, Panel, Pictures
 from ..runtime.building import as_dict, build
 from ..runtime.run import Run
-from ..schemas.training import Judging
-from .accuracy import accuracy, batch_size_for, pgd, rank_and_count
+from ..schemas.training import Judging, Training
+from .accuracy import accuracy, batch_size_for, pgd, rank_and_count, verdicts
+from .notes import notes_on_chance
 
 _FIGURE_STEPS = _CLASSES_DRAWN = 20
 
@@ -61,7 +62,9 @@ class Evaluator:
         draws = ["the key for draws is ++eval.ensemble.draws"] if found.chances is not None else []
         missed = len(data.test.labels.unique()) - len(found.by_class)
         unseen = [f"the sample misses {missed} of the classes, which may be worse: raise eval.images"] * bool(missed)
-        notes = "".join(f"Note: {note}\n" for note in (*draws, *unseen, *data.choice.notes))
+        right = verdicts(model, test)
+        at_chance = notes_on_chance(name, right, test.labels) if isinstance(run.settings, Training) else ()
+        notes = "".join(f"Note: {note}\n" for note in (*draws, *unseen, *at_chance, *data.choice.notes))
         report = f"{heading}\n{found.table(data.classes)}\n{notes}{caveat(model, self.norm)}"
         run.write(f"evaluation_{name}.txt", report)
         run.say(report)
@@ -71,7 +74,7 @@ class Evaluator:
             under_pgd = accuracy(model, attacked, pgd(self.epsilon, self.norm), run.seed)
         worst = found.by_class[found.worst_class]
         return {
-            "clean_accuracy": accuracy(model, test),
+            "clean_accuracy": right.sum().item() / len(right),
             "robust_accuracy": found.robust_accuracy,
             **dict(zip(("robust_accuracy_low", "robust_accuracy_high"), found.robust_interval)),
             "worst_class_accuracy": worst.robust_accuracy,

@@ -15,6 +15,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from ..schemas.kinds import NAME, ListOf
 from .files import naming, partial_of, write_text
 from .unrecorded import files_of_a_release
 
@@ -40,9 +41,8 @@ class RunFolder:
         try:
             record = json.loads(path.read_text(encoding="utf-8"))
             if (number := record["format"]) == FORMAT:
-                return {"writer": record["writer"]} | {
-                    key: list(map(_inside, record[key])) for key in ("files", "leftovers")
-                }
+                names = {key: ListOf(NAME)(key, record[key]) for key in ("files", "leftovers")}
+                return {"writer": record["writer"]} | {key: list(map(_inside, each)) for key, each in names.items()}
         except (ValueError, KeyError, TypeError) as error:
             raise ValueError(f"{path} is damaged, or is not a run's record: {error!r}") from error
         raise ValueError(f"{path} has format {number}; this release reads format {FORMAT}")

@@ -15,6 +15,8 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 from torch.utils.tensorboard import SummaryWriter
 
+from torch_minimax.errors import WholeRangeWarning
+
 from ..reporting.figures import Figure, file_names
 from ..reporting.results import Results, format_table, json_safe
 from ..reporting.time_estimate import TimeEstimate
@@ -93,9 +95,9 @@ class Run:
         """``seeds`` consecutive seeds from ``seed``."""
         return range(self.seed, self.seed + Seeded.of(self.config).seeds)
 
-    def say(self, message: str) -> None:
-        if self.is_main:
-            print(message, flush=True)
+    def say(self, message: str | None = None, *more: str) -> None:
+        if self.is_main and message is not None:
+            print(message, *more, sep="\n", flush=True)
 
     def writer(self, name: str) -> SummaryWriter:
         """For rank 0: that of the TensorBoard run ``name``."""
@@ -159,6 +161,9 @@ class Run:
                     raise ValueError(f"another run is using {self.store.path}, or has just ended there")
                 os.environ[_FOLDER_VARIABLE] = str(self.store.path.resolve())
             exits.callback(os.environ.pop, _FOLDER_VARIABLE, None)
+            if type(self.settings) is not Settings:  # Our recipes say so once, in the command's own terms.
+                exits.enter_context(warnings.catch_warnings())
+                warnings.simplefilter("ignore", WholeRangeWarning)
             if self.settings.deterministic:
                 exits.enter_context(deterministic())
             torch.manual_seed(self.seed)

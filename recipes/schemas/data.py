@@ -9,17 +9,22 @@ from .section import Key, OnResume, Section
 
 
 class _Cell(Kind[str | float]):
-    """A label, or a column's name or position. Numbers stay numbers."""
+    """A label. Numbers stay numbers, and a table may say true and false."""
 
     words = "a name or a number"
+    types: tuple[type, ...] = str, int, float, bool
 
     def read(self, key: str, value: Any) -> str | float:
-        if not isinstance(value, (str, int, float)):
+        if type(value) not in self.types:
             raise MisfitError(key, self.words, value)
         return value
 
 
-_CELLS = Maybe(Either(_Cell(), ListOf(_Cell())))
+class _Column(_Cell):
+    words, types = "a name or a position", (str, int)
+
+
+_CELLS, _COLUMNS = (Maybe(Either(kind, ListOf(kind))) for kind in (_Cell(), _Column()))
 
 
 class Data(Target):
@@ -84,8 +89,8 @@ class Table(Data):
     path = Key(Maybe(PATH), "a LIBSVM or CSV file; null: generated rows", None)
     test_path = Key(Maybe(PATH), "null: a fifth of the rows is held out", None)
     positive = Key(_CELLS, "the labels that count as +1; null: the later of two", None)
-    label_column = Key(Maybe(_Cell()), "its name, or its position from 0; -1 is the last. null: it is found", None)
-    drop_columns = Key(_CELLS, "names or positions of columns to leave out, such as ids", None)
+    label_column = Key(Maybe(_Column()), "of the labels; 0 is the first and -1 the last. null: it is found", None)
+    drop_columns = Key(_COLUMNS, "columns to leave out, such as ids", None)
     header = Key(Maybe(FLAG), "whether the first line names the columns", None)
     decimal = Key(Maybe(OneOf(".", ",")), "the decimal mark", None)
     encoding = Key(Maybe(NAME), "for a file that is neither UTF-8 nor marked UTF-16", None)

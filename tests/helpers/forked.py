@@ -23,7 +23,7 @@ PLACES = {
 
 
 def forked(folder, *arguments, death=None):
-    """The exit code and the errors. With ``death="SIGNAL PLACE COUNT"`` it signals itself at that moment."""
+    """The exit code and all that it says. With ``death="SIGNAL PLACE COUNT"`` it signals itself at that moment."""
     with tempfile.NamedTemporaryFile("r") as errors:
         with processes.forked(_command, folder, arguments, death, errors.name) as process:
             process.join(processes.HANG)
@@ -48,9 +48,11 @@ def _script(folder, path):
 
 def _command(folder, arguments, death, errors):
     os.chdir(folder)
-    os.dup2(os.open(errors, os.O_WRONLY | os.O_CREAT), 2)
+    output = os.open(errors, os.O_WRONLY | os.O_CREAT)
+    os.dup2(output, 1), os.dup2(output, 2)
     sys.argv = [str(Path(sys.executable).with_name("torch-minimax")), *arguments]  # which further ranks run
     sys.modules["__main__"].__spec__, figures._draw = None, lambda *args: None
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     if death:
         _arrange(*death.split())
     main()

@@ -6,6 +6,7 @@ from functools import cache
 
 import omegaconf
 import pytest
+import torch
 from hydra import compose, initialize_config_module
 from table import ROOT
 from torch_minimax.recipes.cli import execute
@@ -28,6 +29,9 @@ SHORTER = {
     "wgan_images": ["train_size=32", "batch_size=16", "samples=20", "channels=2"],
     "adversarial_training": ["train_size=40", "test_size=20", "held_out=8"],
 }
+#: The least that trains and judges a classifier.
+TINY = ["model._target_=helpers.runs.tiny_model", "train_size=6", "held_out=2", "test_size=4", "baselines=[]"]
+TINY += ["eval=pgd", "eval.attack.steps=1", "watch_steps=1", "epochs=1"]
 # Parsing the same interpolations again is half the time that a config takes.
 omegaconf.base.parse = omegaconf._utils.parse = cache(omegaconf.grammar_parser.parse)
 
@@ -54,3 +58,12 @@ def summary(folder):
 
 def encode(array, shape=None):
     return struct.pack(f">{array.ndim + 1}I", 0x800 + array.ndim, *(shape or array.shape)) + array.tobytes()
+
+
+def contents(folder):
+    """Every file's bytes, and every subfolder."""
+    return {path.relative_to(folder).as_posix(): path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
+
+def tiny_model():
+    return torch.nn.Sequential(torch.nn.AvgPool2d(7), torch.nn.Flatten(), torch.nn.Linear(16, 10))

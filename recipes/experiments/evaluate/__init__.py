@@ -18,6 +18,7 @@ from ...models.saving import finished_folder, load_model, saved_methods
 from ...reporting.results import Results
 from ...robust.accuracy import accuracy
 from ...robust.evaluator import Evaluator
+from ...robust.notes import notes_on_task
 from ...runtime.building import as_dict
 from ...runtime.folder import CONFIG, RunFolder
 from ...runtime.run import Run
@@ -48,6 +49,7 @@ def run(run: Run) -> Results:
             raise ValueError(f"the model returns shape {tuple(answers.shape)} for 2 images, so it is no classifier")
     models = {name: model.float().to(device).eval() for name, model in models.items()}
     in_order_of_outputs(data, answers.shape[1], names, settings.classes, partial(accuracy, first))
+    run.say(*notes_on_task(data, evaluator.epsilon, evaluator.norm))
     results = {}
     for name, model in models.items():
         results[name] = evaluator.evaluate(name, model, data)
