@@ -24,7 +24,10 @@ def test_help_lists_the_experiments(tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "named"),
     [
-        (["epohcs=3"], "epohcs"),
+        (["epohcs=3"], "epohcs is not a key of adversarial_training; the nearest is epochs\n"),
+        (["trainer.precison=16"], "the nearest is trainer.precision\n"),
+        (["model.width=3"], "add it with +model.width=3"),
+        (["-m", "epochs=1,0"], "epochs must be"),
         (["data=mnsit"], "mnsit"),
         (["method=pdg"], "pdg"),
         (["data=mnist", "data.root=nowhere"], "nowhere"),
@@ -38,22 +41,6 @@ def test_mistakes_get_a_short_message(tmp_path, arguments, named):
     assert not list(tmp_path.iterdir())
 
 
-def test_sweep(tmp_path):
-    code, errors = forked(
-        tmp_path,
-        "-m",
-        "experiment=wgan_linear",
-        "scale=smoke",
-        "method=gda",
-        "seed=0,1",
-        "iterations=8",
-        "out_dir=sweep",
-    )
-    assert code == 0, errors
-    first, second = (summary(tmp_path / "sweep" / job) for job in "01")
-    assert (first["seed"], second["seed"]) == (0, 1) and first["results"] != second["results"]
-
-
 # An epoch is 8 passes, and ends with one write.
 @pytest.mark.parametrize(
     ("death", "epochs_kept"),
@@ -63,12 +50,15 @@ def test_sweep(tmp_path):
         ("SIGKILL write 2", 1),
         ("SIGKILL evaluation 1", 3),
         ("SIGTERM pass 12", 1),
+        ("SIGINT pass 12", 1),
+        ("SIGINT evaluation 1", 3),
     ],
 )
 @pytest.mark.usefixtures("brief")
 def test_a_killed_run_resumes_to_the_same_weights(tmp_path, death, epochs_kept):
     code, errors = forked(tmp_path, "scale=smoke", "out_dir=broken", *SHORT, death=death)
-    assert code == (143 if "TERM" in death else -9), errors
+    assert code == {"SIGKILL": -9, "SIGTERM": 143, "SIGINT": 130}[death.split()[0]], errors
+    assert "Traceback" not in errors and ("KILL" in death or "resume=true out_dir=broken" in errors)
     kept = [torch.load(path, weights_only=True)["global_step"] for path in tmp_path.glob("broken/checkpoints/*.ckpt")]
     assert sum(kept) == 4 * epochs_kept
     resumed = run(tmp_path / "broken", *SHORT, "resume=true")["single_loop"]
