@@ -1,4 +1,4 @@
-"""What the releases at 380bdb2 and f9f210d offered is still there."""
+"""What the releases at 380bdb2, f9f210d and ceec1b1 offered is still there."""
 
 import itertools
 import re
@@ -21,13 +21,17 @@ import torch_minimax as tm
 RELEASES = ("380bdb2", "f9f210d")
 #: Accessors of two private names of torch, which no part of the library reads.
 CLOCKS = ("graph_clock", "made_at")
-MODULES = [line.split() for each in RELEASES for line in (FIXTURES / f"names_{each}.txt").read_text().splitlines()]
+MODULES = [line.split() for path in sorted(FIXTURES.glob("names_*.txt")) for line in path.read_text().splitlines()]
 
 
 @pytest.mark.parametrize("line", MODULES, ids=lambda line: line[0])
 def test_import_paths(line):
     path, *names = line
-    found = import_module(path) if re.search("recipes|solve|conf", path) else reduce(getattr, path.split(".")[1:], tm)
+    found = (
+        import_module(path)
+        if re.search("recipes|solve|conf|huggingface|lightning", path)
+        else reduce(getattr, path.split(".")[1:], tm)
+    )
     assert found is import_module(path)
     assert [name for name in names if not hasattr(found, name) and name not in CLOCKS] == []
 
