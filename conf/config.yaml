@@ -6,13 +6,14 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
+# What each key means is in recipes/schemas/, and in the manual's reference.
 seed: 0
-out_dir: null      # null: runs/<experiment>/<time>. Job N of a sweep gets the subfolder N.
-resume: false      # go on from the checkpoints in out_dir, or in the latest run if out_dir is null
-overwrite: false   # replace the run that out_dir holds
-redraw: false      # only draw the figures in out_dir again, from their CSV files
+out_dir: null
+resume: false
+overwrite: false
+redraw: false
 progress: true
-deterministic: false   # use only kernels that repeat exactly; slower on a GPU
+deterministic: false
 
 hydra:
   run:

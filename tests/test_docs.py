@@ -22,6 +22,7 @@ from torch_minimax.recipes.data.npz import fashion_sample
 from torchvision.models import squeezenet1_1
 
 import torch_minimax as tm
+from docs import keys
 from docs.messages import messages_in
 
 ROOT = Path(__file__).parents[1]
@@ -143,6 +144,10 @@ def test_the_index_of_errors_quotes_the_source_and_has_every_warning():
     assert [words for words in quoted if words not in source] == []
     warned = [words for path in library for kind, words in messages_in(path) if kind == "warning"]
     assert len(warned) > 20 and [each for each in warned if not any(words in each for words in quoted)] == []
+
+
+def test_the_page_of_keys_is_that_of_the_schemas():
+    assert text(keys.PAGE) == keys.page(), "run python docs/keys.py"
 
 
 def test_the_citation_has_the_version():

@@ -1,3 +1,3 @@
 name: auto
 _target_: torch_minimax.Auto
-memory: null   # by the number of variables
+memory: null

@@ -3,5 +3,5 @@ _target_: torch_minimax.recipes.data.idx.load
 dataset: FashionMNIST
 root: null    # null: ~/.cache/torch_minimax, downloading if need be
 epsilon: 0.1
-preset: fashion   # of adversarial_training
-positive: 9   # the class that dro separates from the rest
+preset: fashion
+positive: 9

@@ -3,4 +3,4 @@ _target_: torch_minimax.recipes.data.npz.fashion_sample
 root: null
 epsilon: 0.1
 eval_images: 300   # for the ensemble, so that a first run is short
-positive: 9   # the class that dro separates from the rest
+positive: 9

@@ -2,6 +2,6 @@
 name: idx
 _target_: torch_minimax.recipes.data.idx.load_any
 root: null
-prefix: null   # what the files' names or paths start with, such as emnist-letters, if root holds several sets
+prefix: null
 epsilon: 0.1
 positive: null

@@ -3,5 +3,5 @@ _target_: torch_minimax.recipes.data.idx.load
 dataset: MNIST
 root: null    # null: ~/.cache/torch_minimax, downloading if need be
 epsilon: 0.3
-preset: digits   # of adversarial_training
-positive: 9   # the class that dro separates from the rest
+preset: digits
+positive: 9

@@ -9,54 +9,54 @@ experiment: adversarial_training
 description: Train a robust classifier as a single-loop game (the default)
 recipe: torch_minimax.recipes.experiments.adversarial_training.run
 
-method: single_loop    # single_loop, pgd, fgsm, n_fgsm, free or natural, or a list of them
-baselines: ${from_preset:baselines}   # trained as well, for comparison
+method: single_loop
+baselines: ${from_preset:baselines}
 epsilon: ${oc.select:data.epsilon,0.1}
-norm: linf             # or l2
-worst_class: false     # weight the classes by their loss, in every method
-weight_radius: 0.0     # single_loop also perturbs each layer's weights, by this share of their norm
+norm: linf
+worst_class: false
+weight_radius: 0.0
 
-preset: ${oc.select:data.preset,generic}   # the entry of presets that the keys below start from
+preset: ${oc.select:data.preset,generic}
 epochs: ${from_preset:epochs}
-batch_size: ${from_preset:batch_size}   # over all devices together
-loss: ${from_preset:loss}               # cross_entropy or trades
+batch_size: ${from_preset:batch_size}
+loss: ${from_preset:loss}
 trades_beta: 6.0
-optimizer: ${from_preset:optimizer}     # adam; sgd, with momentum 0.9; or muon on hidden layers, adam on the rest
+optimizer: ${from_preset:optimizer}
 weight_decay: ${from_preset:weight_decay}
-lr: ${from_preset:lr}   # the rate rises linearly to this, then falls to 0
-muon_lr: 0.03                 # on the same schedule
-lr_peak: 0.2                  # the share of training at which it peaks
-lr_drops: ${from_preset:lr_drops}   # instead, start at lr and divide by 10 at each of these shares
-epsilon_warmup: ${from_preset:epsilon_warmup}   # the share of training over which the radius rises from 0
-train_radius: ${from_preset:train_radius}       # the training radius over epsilon
+lr: ${from_preset:lr}
+muon_lr: 0.03
+lr_peak: 0.2
+lr_drops: ${from_preset:lr_drops}
+epsilon_warmup: ${from_preset:epsilon_warmup}
+train_radius: ${from_preset:train_radius}
 channels_last: ${is_ours:${model._target_}}   # your own network keeps the layout that it comes with
 trainer:
   precision: ${from_preset:precision}
 augment:
-  padding: ${from_preset:padding}   # random shifts of up to so many pixels
+  padding: ${from_preset:padding}
   flip: ${from_preset:flip}
-  transform: null   # {_target_: ...} that builds your own, a differentiable function of a batch
+  transform: null
 
 single_loop:
-  step: ${from_preset:step}   # the adversary's step over epsilon
+  step: ${from_preset:step}
   dual_steps: 1
-  reset: ${from_preset:reset}   # the chance that a visit redraws an example's perturbation
+  reset: ${from_preset:reset}
   table_dtype: ${from_preset:table_dtype}
   table_on_host: false
-class_weights:         # of worst_class
+class_weights:
   step: 0.01
-  floor: 0.3           # the share of the weight that stays uniform
+  floor: 0.3
 pgd:
   steps: 10
-  step: null           # over the training radius; null: 2.5 / steps
+  step: null
 free:
-  replays: 4           # so each image has this many passes an epoch
+  replays: 4
 
-train_size: ${by_scale:400,null,null}   # null: all
+train_size: ${by_scale:400,null,null}
 test_size: ${by_scale:100,null,null}
-split: null   # the test images: a split's name, or held_out for choosing settings; null: test, or else a fifth
-held_out: ${by_scale:50,500,1000}       # training images kept back to watch for a collapse
-watch_steps: ${by_scale:3,10,20}        # PGD steps of that watch
+split: null
+held_out: ${by_scale:50,500,1000}
+watch_steps: ${by_scale:3,10,20}
 
 presets:
   digits:   # chosen for single_loop, under linf, on MNIST training images that were held out

@@ -9,16 +9,16 @@ recipe: torch_minimax.recipes.experiments.dro.run
 iterations: ${by_scale:30,1000,1000}
 radius: 1.0e+5
 rho: 1.0e-4
-penalty: 1.0e-4        # λ of the paper's setting
-penalty_per_row: 1.0   # λ/n of the "reweighted" setting; null leaves it out
+penalty: 1.0e-4
+penalty_per_row: 1.0
 
 # With G the largest row norm, lr = 2r/(G √T) and dual_lr = s·log(n)/√T. The paper's baseline has r = radius
 # and s = 1. A method with open step sizes gets the r and s with the lowest training objective.
 grid:
   r: ${by_scale:[10],[0.1,1,10,100],[0.01,0.1,1,10,100,1000]}
   s: ${by_scale:[1],[0.1,1],[0.01,0.1,1,10]}
-gap_iterations: ${by_scale:20,300,3000}   # for the upper bound on each method's duality gap
-optimum: true   # find it with a convex solver, and plot suboptimality
+gap_iterations: ${by_scale:20,300,3000}
+optimum: true
 
 method: [gda_paper, gda, coin_betting, coin_betting_adaptive]
 methods:

@@ -9,24 +9,24 @@ experiment: evaluate
 description: Evaluate the robustness of a run's classifiers, your own weights or a pretrained model
 recipe: torch_minimax.recipes.experiments.evaluate.run
 
-run: null       # a run's folder, which also gives data, epsilon and norm unless you do
-method: null    # which of its models; null: all
+run: null
+method: null
 data:
-  root: null    # where the run's data is now, if it has moved
+  root: null
 
-pretrained: null   # or timm/NAME, torchvision/NAME, or a Hugging Face model's name or folder
+pretrained: null
 model:
-  _target_: null   # or your own network...
-weights: null      # ...and its state dict, or a checkpoint that holds it
-weights_key: null  # which entry, if the checkpoint holds the model more than once
-mean: null         # if it expects normalised inputs: a number, or one for each channel
+  _target_: null
+weights: null
+weights_key: null
+mean: null
 std: null
-outputs: null      # for a single output: binary_logits or binary_probabilities, if that is not clear
+outputs: null
 
-split: null     # such as test, val, train or a run's held_out; null: the run's test images, or the first of test, val, dev
-classes: null   # the outputs' names in order, {class: output, ...}, or a file of either
+split: null
+classes: null
 
-epsilon: null   # in pixels; null: the run's, or else the data set's
-norm: null      # linf or l2
+epsilon: null
+norm: null
 test_size: ${by_scale:100,null,null}
 device: auto

@@ -8,7 +8,7 @@ experiment: finite_max
 description: Robust training against one targeted attack per class (Liu et al., Figure 3)
 recipe: torch_minimax.recipes.experiments.finite_max.run
 
-weights: shared   # one set of weights over the targets, or per_example
+weights: shared
 
 # scale=paper has the settings of Nouiehed et al.'s code. An example costs it over 100 passes, so scale=cpu takes
 # a smaller network, a subset, a shorter attack, a larger lr and the data set's ε. All methods share these.
@@ -29,17 +29,17 @@ batch_size: 64
 epsilon: ${by_scale:${data.epsilon},${data.epsilon},0.4}
 epsilon_warmup: ${by_scale:0.0,${cpu.epsilon_warmup},0.0}
 attack_steps: ${by_scale:1,${cpu.attack_steps},11}
-attack_step_size: ${by_scale:1.0,${cpu.attack_step_size},0.25}   # over the radius
+attack_step_size: ${by_scale:1.0,${cpu.attack_step_size},0.25}
 lr: ${by_scale:3.0e-3,3.0e-3,5.0e-4}
-lr_drop_at: ${by_scale:0.5,0.8,0.5}           # the share of training after which lr is a tenth
-dual_lr: ${by_scale:null,null,0.5}            # null: each method's own, from `tuned`
+lr_drop_at: ${by_scale:0.5,0.8,0.5}
+dual_lr: ${by_scale:null,null,0.5}
 base: {_target_: torch.optim.Adam, _partial_: true, fused: true}
 channels_last: ${is_ours:${model._target_}}   # your own network keeps the layout that it comes with
 held_out: ${by_scale:16,256,1000}
-curve_points: ${by_scale:2,30,200}   # measurements on them, evenly spread in the logarithm of the step
+curve_points: ${by_scale:2,30,200}
 eval_epsilons: [0.0, 0.1, 0.2, 0.3, 0.4]
 eval_steps: ${by_scale:2,40,40}
-sweep_images: ${by_scale:20,500,null}   # of the test images, for the figure of accuracy against ε
+sweep_images: ${by_scale:20,500,null}
 
 method: [gda, mgda, smoothed_agda, egda, hard_max]
 methods:

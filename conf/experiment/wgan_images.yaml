@@ -13,19 +13,19 @@ seeds: ${by_scale:1,3,3}
 train_size: ${by_scale:256,32000,null}
 batch_size: 64
 latent_size: 32
-channels: ${by_scale:8,32,128}   # of the convolutions; the dense layers grow with it
-width: null                      # instead, perceptrons with so many hidden units
+channels: ${by_scale:8,32,128}
+width: null
 gradient_penalty: 1.0
 one_sided: true      # only slopes above 1 are penalised (Petzka et al., 2018)
-penalty_images: 16   # of each batch; null is all
-lr: null        # null: each method's own, from `tuned`
+penalty_images: 16
+lr: null
 dual_lr: null
-base: {_target_: torch.optim.Adam, _partial_: true, betas: [null, 0.99], fused: true}   # null: from `momentum`
-average: ${by_scale:0.5,0.997,0.999}   # the decay of the generator's running average; null keeps none
-feature_epochs: ${by_scale:1,3,10}   # of the classifier whose features the Fréchet distance uses
-judge_epochs: ${feature_epochs}      # its released name
+base: {_target_: torch.optim.Adam, _partial_: true, betas: [null, 0.99], fused: true}
+average: ${by_scale:0.5,0.997,0.999}
+feature_epochs: ${by_scale:1,3,10}
+judge_epochs: ${feature_epochs}
 samples: ${by_scale:200,5000,10000}
-reference: test   # the images that samples are compared with. To choose settings, use held_out
+reference: test
 
 method: [adam, extra_adam, optimistic_adam, smoothed_adam]
 methods:

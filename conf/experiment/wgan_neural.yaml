@@ -8,7 +8,7 @@ iterations: ${by_scale:100,50000,50000}
 seeds: ${by_scale:2,3,3}
 batch_size: 100
 penalty: 1.0e-3
-lr: 0.1        # for a method that sets none
+lr: 0.1
 dual_lr: 0.5
 method: [smoothed_agda, alternating_gda, adam, rmsprop]
 methods:       # the authors' settings; none is tuned here

@@ -116,7 +116,7 @@ class AdversarialTraining(Learning, Classifier, Examples, Judging, Training):
 
     method = Key(_METHODS, "what is trained", resume=OnResume.MAY_CHANGE)
     preset = Key(NAME, "the entry of `presets` that other keys take their defaults from", "generic", formerly="grey")
-    presets = Key(ByName(Of(Preset)), "defaults for each kind of images; `same` leaves one to its other name", {})
+    presets = Key(ByName(Of(Preset)), "defaults for each kind of images; `presets.NAME.lr` is that of `lr`", {})
     worst_class = Key(FLAG, "weight the classes by their loss, in every method", False)
     class_weights = Key(Of(ClassWeights), "of `worst_class`")
     weight_radius = Key(NON_NEGATIVE, "`single_loop` also perturbs each layer's weights by this share of their norm")

@@ -18,10 +18,17 @@ class Settings(Section):
     experiment = Key(NAME, "which one runs; `--help` lists them")
     description = Key(Text("a text"), "its line in `--help`", "", _COMMAND)
     recipe = Key(NAME, "the import path of the function that runs it", None)
-    scale = Key(OneOf(*SCALES), "seconds, minutes for each method and seed, or the published size", "cpu")
+    scale = Key(
+        OneOf(*SCALES),
+        "seconds; minutes for each method; the published size, which we have only started",
+        "cpu",
+    )
     seed = Key(Whole(0), "the same seed gives the same numbers on the same CPU and thread count")
     deterministic = Key(
-        FLAG, "use only kernels that repeat exactly, and raise where there is none", False, OnResume.MAY_CHANGE
+        FLAG,
+        "use only kernels that repeat exactly, on a GPU too, or else raise",
+        False,
+        OnResume.MAY_CHANGE,
     )
     out_dir = Key(Maybe(PATH), "the run's folder; null: `runs/<experiment>/<time>`", resume=_COMMAND)
     resume = Key(FLAG, "go on from the last whole epoch in `out_dir`, or in the latest run", resume=_COMMAND)

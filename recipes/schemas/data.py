@@ -88,7 +88,7 @@ class Table(Data):
 
     path = Key(Maybe(PATH), "a LIBSVM or CSV file; null: generated rows", None)
     test_path = Key(Maybe(PATH), "null: a fifth of the rows is held out", None)
-    positive = Key(_CELLS, "the labels that count as +1; null: the later of two", None)
+    positive = Key(_CELLS, "the labels that count as +1; null: the larger of two", None)
     label_column = Key(Maybe(_Column()), "of the labels; 0 is the first and -1 the last. null: it is found", None)
     drop_columns = Key(_COLUMNS, "columns to leave out, such as ids", None)
     header = Key(Maybe(FLAG), "whether the first line names the columns", None)
