@@ -10,12 +10,12 @@ MARK = "% every message"
 #: Where messages come from, and the page that explains them. The first match counts.
 SUBJECTS = {
     "torch_minimax/(pair/frameworks|lightning)": ("Lightning, Fabric and Accelerate", "frameworks"),
-    "torch_minimax/(huggingface|robust/embeddings)": ("Text models", "text-models"),
-    "torch_minimax/(pair/ready_made|players/team|robust/group|robust/adversarial)": (
+    "torch_minimax/(huggingface|robust/training/embeddings)": ("Text models", "text-models"),
+    "torch_minimax/(pair/ready_made|players/team|robust/training/(group|adversarial))": (
         "Adversaries",
         "several-adversaries",
     ),
-    "torch_minimax/robust/(perturbation|augmentation|revisits|trades)": ("Robust training", "robust-training"),
+    "torch_minimax/robust/training/": ("Robust training", "robust-training"),
     "torch_minimax/robust/": ("Attacks and evaluation", "evaluation"),
     "torch_minimax/pair/": ("Steps and closures", "training-loops"),
     "torch_minimax/(players|constraints)/": ("Players, constraints and checkpoints", "optimizer"),

@@ -59,8 +59,8 @@ def undrawn(monkeypatch):
 @pytest.fixture
 def weak_attacks(monkeypatch):
     """So are APGD and the search for rare random choices, for a test that is not about their strength."""
-    monkeypatch.setattr("torch_minimax.robust.evaluation._LOOKS", 1)
-    monkeypatch.setattr("torch_minimax.robust.ensemble._ITERATIONS", 3)
+    monkeypatch.setattr("torch_minimax.robust.evaluation.evaluate._LOOKS", 1)
+    monkeypatch.setattr("torch_minimax.robust.attacks.ensemble._ITERATIONS", 3)
 
 
 @pytest.fixture

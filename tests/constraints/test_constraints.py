@@ -6,7 +6,7 @@ import torch
 from scipy.optimize import minimize
 
 import torch_minimax as tm
-from torch_minimax.robust.threat import Neighbourhood
+from torch_minimax.robust.threats.threat import Neighbourhood
 
 CENTER = torch.linspace(-1, 1, 5).double()
 SHAPE, SLACK = (3, 4, 5), 1e-12

@@ -16,7 +16,7 @@ import torch_minimax as tm
 
 pytestmark = pytest.mark.second_device
 NORMALISED = {"mean": [0.5, 0.4], "std": [0.25, 0.5]}
-FEW_ITERATIONS = mock.patch("torch_minimax.robust.ensemble._ITERATIONS", 5)
+FEW_ITERATIONS = mock.patch("torch_minimax.robust.attacks.ensemble._ITERATIONS", 5)
 
 
 def on_both(work):
@@ -119,7 +119,7 @@ def test_a_recipe(name, tmp_path):
 
     with (
         mock.patch("torch_minimax.recipes.reporting.figures._draw"),
-        mock.patch("torch_minimax.robust.evaluation._LOOKS", 1),
+        mock.patch("torch_minimax.robust.evaluation.evaluate._LOOKS", 1),
         mock.patch("torch_minimax.recipes.robust.evaluator._FIGURE_STEPS", 1),
         mock.patch("torch_minimax.recipes.training.muon.has_fast_bfloat16", return_value=False),
     ):

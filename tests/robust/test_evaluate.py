@@ -14,8 +14,8 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset, default_collate
 
 import torch_minimax as tm
-from torch_minimax.robust.ensemble import Ensemble
-from torch_minimax.robust.threat import Neighbourhood
+from torch_minimax.robust.attacks.ensemble import Ensemble
+from torch_minimax.robust.threats.threat import Neighbourhood
 
 evaluate = partial(tm.evaluate, queries=30, progress=False)
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -262,7 +262,7 @@ def test_the_standard_version_keeps_what_fooled_the_model_and_leaves_no_gradient
 
 @pytest.mark.parametrize("norm", ["linf", "l2"])
 def test_a_random_models_figure_is_its_expected_accuracy_at_the_worst_point(norm, monkeypatch):
-    monkeypatch.setattr("torch_minimax.robust.ensemble._ITERATIONS", 10)
+    monkeypatch.setattr("torch_minimax.robust.attacks.ensemble._ITERATIONS", 10)
     model, inputs, labels = linear((8,), classes=2, size=300)
     distance, normal = distances(model, inputs, labels, norm), model[1].weight.diff(dim=0).detach()
     spread = 0.1 * normal.norm() / normal.norm(1 if norm == "linf" else 2)

@@ -22,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::hypothesis.errors.HypothesisWar
 @pytest.fixture(autouse=True)
 def fewer_iterations(monkeypatch):
     if "EXAMPLES" not in os.environ:
-        monkeypatch.setattr("torch_minimax.robust.ensemble._ITERATIONS", 5)
+        monkeypatch.setattr("torch_minimax.robust.attacks.ensemble._ITERATIONS", 5)
 
 
 def check(case, attacks=("apgd", "apgd_targeted", "square")):
@@ -44,8 +44,11 @@ def test_each_example_of_a_linear_model_gets_its_exact_result(case, attacks):
 
 
 FAULTS = {
-    "a fixed feature moves": ("threat.Radii.scale_for", lambda *_: None),
-    "unlikely classes are not tried": ("ensemble.worst_if_linear", lambda classify, around, *_, draws: around.clean),
+    "a fixed feature moves": ("threats.threat.Radii.scale_for", lambda *_: None),
+    "unlikely classes are not tried": (
+        "attacks.ensemble.worst_if_linear",
+        lambda classify, around, *_, draws: around.clean,
+    ),
 }
 
 

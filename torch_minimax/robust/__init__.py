@@ -1,18 +1,18 @@
 """Robust training: threat models, attacks, kept perturbations with their pair, and evaluation."""
 
 from ..tensors.precision import full_precision
-from .adversarial import AdversarialGDA
-from .attacks import FGSM, PGD
-from .augmentation import CropFlip, seeded
-from .embeddings import FGM, FreeLB
-from .evaluation import evaluate
-from .group_weights import GroupWeights
-from .perturbation import PerturbationPlayer
-from .predictions import class_logits, logits_of
-from .report import Evaluation
-from .threat import norm_name
-from .trades import trades_loss
-from .undisturbed import eval_mode
+from .attacks.pgd import FGSM, PGD
+from .attacks.predictions import class_logits, logits_of
+from .attacks.undisturbed import eval_mode
+from .evaluation.evaluate import evaluate
+from .evaluation.report import Evaluation
+from .threats.threat import norm_name
+from .training.adversarial import AdversarialGDA
+from .training.augmentation import CropFlip, seeded
+from .training.embeddings import FGM, FreeLB
+from .training.group_weights import GroupWeights
+from .training.perturbation import PerturbationPlayer
+from .training.trades import trades_loss
 
 __all__ = [
     "FGM",

@@ -8,16 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..constraints.box import Box
-from ..errors import UnsupportedError
-from .attacks import PGD, Model
-from .augmentation import seeded
-from .ensemble import Ensemble
-from .margins import chance_of_being_right, differ, is_random, is_right, is_worse
-from .normalisation import Normalisation
-from .predictions import Reading, logits_of, read
+from ...constraints.box import Box
+from ...errors import UnsupportedError
+from ..attacks.ensemble import Ensemble
+from ..attacks.margins import chance_of_being_right, differ, is_random, is_right, is_worse
+from ..attacks.pgd import PGD, Model
+from ..attacks.predictions import Reading, logits_of, read
+from ..threats.normalisation import Normalisation
+from ..threats.threat import Neighbourhood, Radii
+from ..training.augmentation import seeded
 from .report import BLACK_BOX
-from .threat import Neighbourhood, Radii
 
 #: Called as ``attack(model, pixels, labels)``, with a module from pixels to logits.
 Attack = Callable[[Any, Tensor, Tensor], Tensor]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from ..errors import choice
+from ...errors import choice
 
 #: What a model's outputs can be: one choice among classes, or a yes or no for each entry.
 OUTPUTS = ("logits", "probabilities", "binary_logits", "binary_probabilities")

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from typing_extensions import Unpack
 
-from ..errors import count, number
-from ..pair import Options, Oracle, Pair
-from ..pair.ready_made import is_ready_made
-from ..players import Player
-from ..players.groups import Params
-from ..tensors.vector import Gradient, Vector, wide_dtype
+from ...errors import count, number
+from ...pair import Options, Oracle, Pair
+from ...pair.ready_made import is_ready_made
+from ...players import Player
+from ...players.groups import Params
+from ...tensors.vector import Gradient, Vector, wide_dtype
 
 _WHOLE_STEPS = "weight_radius acts on whole steps: give game.step one closure, or both losses"
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from ..threats.threat import Neighbourhood
 from .margins import Classifier, Gain, is_right, slope
-from .threat import Neighbourhood
 
 #: After these of the usual 100 iterations a step may be halved. Each gap is 3 shorter than the last, and at least 6.
 _CHECKPOINTS = (22, 41, 57, 70, 80, 87, 93, 99)

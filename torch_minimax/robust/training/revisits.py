@@ -4,7 +4,7 @@ import warnings
 
 from torch import Tensor
 
-from ..errors import ChangedInputsWarning
+from ...errors import ChangedInputsWarning
 
 _EXAMPLES = 16
 

@@ -11,12 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..constraints.balls import unit_rows
-from ..constraints.base import matched
-from ..constraints.box import Box
-from ..errors import choice, number
-from ..tensors.transfer import constant_like
-from ..tensors.vector import wide_dtype
+from ...constraints.balls import unit_rows
+from ...constraints.base import matched
+from ...constraints.box import Box
+from ...errors import choice, number
+from ...tensors.transfer import constant_like
+from ...tensors.vector import wide_dtype
 
 Bounds = Sequence[float | Tensor] | None
 #: A number, one for each entry of the second dimension (columns or channels), or a tensor that fits one example.

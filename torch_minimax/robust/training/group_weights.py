@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import count, number
-from ..players.self_contained import SelfContained
-from ..tensors.ranks import mean_gradient, process_group
-from ..tensors.transfer import sent
-from ..tensors.vector import Gradient, Vector, wide_dtype
-from .batches import as_group_ids
+from ...errors import count, number
+from ...players.self_contained import SelfContained
+from ...tensors.ranks import mean_gradient, process_group
+from ...tensors.transfer import sent
+from ...tensors.vector import Gradient, Vector, wide_dtype
+from ..evaluation.batches import as_group_ids
 
 _STATE = ("log_weights", "losses", "seen")
 _PATIENCE = 100

@@ -10,19 +10,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import DoubtWarning, UnsupportedError, choice, count
-from ..tensors.precision import full_precision
-from ..tensors.ranks import gathers_in_forward
-from .attacks import PGD, Model
-from .augmentation import seeded
+from ...errors import DoubtWarning, UnsupportedError, choice, count
+from ...tensors.precision import full_precision
+from ...tensors.ranks import gathers_in_forward
+from ..attacks.ensemble import ATTACKS, STANDARD, Ensemble
+from ..attacks.pgd import PGD, Model
+from ..attacks.predictions import OUTPUTS
+from ..attacks.undisturbed import eval_mode
+from ..threats.normalisation import Normalisation, PerChannel
+from ..threats.threat import WHOLE_RANGE, Bounds, Mask, Neighbourhood, Radii, Radius, norm_name, pixel_range
+from ..training.augmentation import seeded
 from .batches import bounds_of_batches, labelled_batches, sampling_doubts
-from .ensemble import ATTACKS, STANDARD, Ensemble
-from .normalisation import Normalisation, PerChannel
-from .predictions import OUTPUTS
 from .report import Evaluation
-from .threat import WHOLE_RANGE, Bounds, Mask, Neighbourhood, Radii, Radius, norm_name, pixel_range
 from .trial import Attack, Trial
-from .undisturbed import eval_mode
 
 _BAR = "{l_bar}{bar}| {n_fmt}/{total_fmt} examples [{elapsed}<{remaining}{postfix}]"
 

@@ -9,12 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import UnsupportedError, WholeRangeWarning, choice, count, number
-from ..tensors.ranks import gathers_in_forward
-from .margins import is_random
-from .normalisation import Normalisation, PerChannel
-from .predictions import OUTPUTS, Reading, logits_of, read
-from .threat import (
+from ...errors import UnsupportedError, WholeRangeWarning, choice, count, number
+from ...tensors.ranks import gathers_in_forward
+from ..threats.normalisation import Normalisation, PerChannel
+from ..threats.threat import (
     WHOLE_RANGE,
     Bounds,
     Mask,
@@ -26,6 +24,8 @@ from .threat import (
     pixel_range,
     widened,
 )
+from .margins import is_random
+from .predictions import OUTPUTS, Reading, logits_of, read
 from .undisturbed import eval_mode
 
 Model = Callable[[Tensor], Any]

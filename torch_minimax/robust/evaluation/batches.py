@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, SequentialSampler
 
-from ..constraints.box import Box
+from ...constraints.box import Box
 
 _INPUT_KEYS = ("pixel_values", "image", "images", "img", "input", "inputs", "x")
 _LABEL_KEYS = ("label", "labels", "target", "targets", "y")

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..errors import count, number
-from ..players.self_contained import SelfContained
-from ..tensors.ranks import gather_rows, process_group
-from ..tensors.screening import all_finite
-from ..tensors.transfer import sent
-from ..tensors.vector import Gradient, Vector
+from ...errors import count, number
+from ...players.self_contained import SelfContained
+from ...tensors.ranks import gather_rows, process_group
+from ...tensors.screening import all_finite
+from ...tensors.transfer import sent
+from ...tensors.vector import Gradient, Vector
+from ..threats.normalisation import Normalisation, PerChannel
+from ..threats.threat import Bounds, Neighbourhood, norm_name, pixel_range, radius
 from .augmentation import Draw, Transform, draw_for
-from .normalisation import Normalisation, PerChannel
 from .revisits import RevisitWatch
-from .threat import Bounds, Neighbourhood, norm_name, pixel_range, radius
 
 
 class _Visit(NamedTuple):

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..constraints import L2Ball
-from ..constraints.balls import unit_rows
-from ..errors import count, number
-from .threat import radius, widened
+from ...constraints import L2Ball
+from ...constraints.balls import unit_rows
+from ...errors import count, number
+from ..threats.threat import radius, widened
 
 
 class FreeLB:

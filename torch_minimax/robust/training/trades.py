@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy, kl_div
 
-from ..errors import choice, number
-from .predictions import logits_of
-from .threat import widened
+from ...errors import choice, number
+from ..attacks.predictions import logits_of
+from ..threats.threat import widened
 
 _NUDGE = 1e-3
 

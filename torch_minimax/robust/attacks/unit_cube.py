@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .threat import Neighbourhood
+from ..threats.threat import Neighbourhood
 
 Reshape = Callable[[Tensor], Tensor]
 #: Square's L2 version tiles an image five times each way.

@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 import torch
 from torch import Tensor
 
-from ..errors import count
+from ...errors import count
 
 Transform = Callable[[Tensor], Tensor]
 

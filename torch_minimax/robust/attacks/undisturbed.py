@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from ..tensors.private import compiler_is_loaded
+from ...tensors.private import compiler_is_loaded
 
 
 @contextmanager

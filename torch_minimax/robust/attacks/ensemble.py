@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..threats.threat import Neighbourhood, made_finite
+from ..training.augmentation import seeded
 from .apgd import apgd
-from .augmentation import seeded
 from .margins import Classifier, Gain, is_right, is_worse, lead_of, of_class, of_others, rivals, worst_if_linear
 from .predictions import log_odds_against
-from .threat import Neighbourhood, made_finite
 from .unit_cube import in_unit_cube, is_rescaled_cube
 
 ATTACKS = ("apgd", "apgd_dlr", "apgd_targeted", "fab", "fab_targeted", "square")

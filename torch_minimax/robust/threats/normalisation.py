@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..constraints.box import Box
+from ...constraints.box import Box
 from .threat import fitted, rounded_inwards, widened
 
 #: A number, one for each channel, or a tensor that broadcasts to a batch.

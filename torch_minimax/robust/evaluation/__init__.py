@@ -1,0 +1,1 @@
+"""Judging a classifier by the attacks that it withstands."""

@@ -1,0 +1,1 @@
+"""The adversaries of robust training, their pair, and its losses."""
