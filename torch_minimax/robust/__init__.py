@@ -1,6 +1,7 @@
 """Robust training: threat models, attacks, kept perturbations with their pair, and evaluation."""
 
 from ..tensors.precision import full_precision
+from ..tensors.seeding import seeded
 from .attacks.pgd import FGSM, PGD
 from .attacks.predictions import class_logits, logits_of
 from .attacks.undisturbed import eval_mode
@@ -8,7 +9,7 @@ from .evaluation.evaluate import evaluate
 from .evaluation.report import Evaluation
 from .threats.threat import norm_name
 from .training.adversarial import AdversarialGDA
-from .training.augmentation import CropFlip, seeded
+from .training.augmentation import CropFlip
 from .training.embeddings import FGM, FreeLB
 from .training.group_weights import GroupWeights
 from .training.perturbation import PerturbationPlayer

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...tensors.seeding import seeded
 from ..threats.threat import Neighbourhood, made_finite
-from ..training.augmentation import seeded
 from .apgd import apgd
 from .margins import Classifier, Gain, is_right, is_worse, lead_of, of_class, of_others, rivals, worst_if_linear
 from .predictions import log_odds_against

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ...tensors.seeding import seeded
 from ..threats.threat import Neighbourhood, made_finite
-from ..training.augmentation import seeded
 
 #: From pixels to logits, N x classes.
 Classifier = Callable[[Tensor], Tensor]

@@ -13,13 +13,13 @@ from torch import Tensor
 from ...errors import DoubtWarning, UnsupportedError, choice, count
 from ...tensors.precision import full_precision
 from ...tensors.ranks import gathers_in_forward
+from ...tensors.seeding import seeded
 from ..attacks.ensemble import ATTACKS, STANDARD, Ensemble
 from ..attacks.pgd import PGD, Model
 from ..attacks.predictions import OUTPUTS
 from ..attacks.undisturbed import eval_mode
 from ..threats.normalisation import Normalisation, PerChannel
 from ..threats.threat import WHOLE_RANGE, Bounds, Mask, Neighbourhood, Radii, Radius, norm_name, pixel_range
-from ..training.augmentation import seeded
 from .batches import bounds_of_batches, labelled_batches, sampling_doubts
 from .report import Evaluation
 from .trial import Attack, Trial

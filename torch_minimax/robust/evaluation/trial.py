@@ -10,13 +10,13 @@ from torch import Tensor, nn
 
 from ...constraints.box import Box
 from ...errors import UnsupportedError
+from ...tensors.seeding import seeded
 from ..attacks.ensemble import Ensemble
 from ..attacks.margins import chance_of_being_right, differ, is_random, is_right, is_worse
 from ..attacks.pgd import PGD, Model
 from ..attacks.predictions import Reading, logits_of, read
 from ..threats.normalisation import Normalisation
 from ..threats.threat import Neighbourhood, Radii
-from ..training.augmentation import seeded
 from .report import BLACK_BOX
 
 #: Called as ``attack(model, pixels, labels)``, with a module from pixels to logits.
