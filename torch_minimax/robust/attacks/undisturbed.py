@@ -31,10 +31,12 @@ def eval_mode(model: Any, inputs: Tensor | None = None) -> Iterator[list[nn.Modu
             found.update(dict.fromkeys(new))
             stack.callback(_set_flags, [(module, module.training) for module in new])
             if any(module.training for module in new):
-                root.eval()
+                _train(root, False)
             for module in new:
                 if isinstance(module, DistributedDataParallel):
                     stack.enter_context(_bypassed(module))
+                elif hasattr(module, "calculate_qparams"):
+                    stack.enter_context(_not_calibrating(module))
                 elif isinstance(module, nn.RNNBase) and torch.backends.cudnn.enabled:
                     torch.backends.cudnn.enabled = False  # its recurrent layers have no backward in eval mode
                     stack.callback(setattr, torch.backends.cudnn, "enabled", True)
@@ -80,10 +82,33 @@ def _call_and_meet_modules(model: Any, inputs: Tensor, meet: Any) -> None:
         model(inputs.clone())
 
 
+def _train(module: nn.Module, mode: bool) -> None:
+    try:
+        module.train(mode)
+    except NotImplementedError:  # An exported module has its mode built in, and stops the call on its way down.
+        module.training = mode
+        for child in module.children():
+            _train(child, mode)
+
+
+@contextmanager
+def _not_calibrating(module: Any) -> Iterator[None]:
+    """Quantisation's observers, alone or in a fake quantiser, learn their ranges in eval mode too."""
+    switches = [name for name in ("observer_enabled", "static_enabled") if hasattr(module, name)]
+    with ExitStack() as stack:
+        for name in switches:
+            stack.callback(setattr, module, name, was := getattr(module, name))
+            setattr(module, name, torch.zeros_like(was) if isinstance(was, Tensor) else False)
+        if any(base.__name__ == "ObserverBase" for base in type(module).__mro__) and "forward" not in vars(module):
+            vars(module)["forward"] = lambda values: values
+            stack.callback(vars(module).pop, "forward")
+        yield
+
+
 def _set_flags(flags: list[tuple[nn.Module, bool]]) -> None:
     for module, training in flags:  # parents first
         if module.training != training:
-            module.train(training)  # which may do more than set the flag, as LoRA's layers do
+            _train(module, training)  # which may do more than set the flag, as LoRA's layers do
     for module, training in flags:
         module.training = training
 
