@@ -27,7 +27,7 @@ def apgd(
     for iteration in range(1, iterations + 1):
         if not random and fooled.all():
             break
-        moved = around.project_(points + step.view(-1, *[1] * (points.ndim - 1)) * _direction(around, points, grad))
+        moved = around.project_(points + step.view(-1, *[1] * (points.ndim - 1)) * around.steepest_inside(points, grad))
         if iteration > 1:
             momentum = (1 - _NEW_STEPS_SHARE) * (points - previous)
             moved = around.project_(points + (_NEW_STEPS_SHARE * (moved - points) + momentum))
@@ -45,9 +45,3 @@ def apgd(
             rises, at_checkpoint, checked = torch.zeros_like(rises), best_value.clone(), iteration
     best[fooled] = found[fooled]
     return points if random else best
-
-
-def _direction(around: Neighbourhood, points: Tensor, grad: Tensor) -> Tensor:
-    if around.norm == "l2":  # features at a bound would use up the step
-        grad = grad.masked_fill(torch.where(grad > 0, points >= around.high, points <= around.low), 0)
-    return around.steepest(grad)

@@ -15,7 +15,7 @@ Classifier = Callable[[Tensor], Tensor]
 Gain = Callable[[Tensor], Tensor]
 #: The passes over which a random model's accuracy is taken, to report it and to choose between two points.
 _FRESH_DRAWS, _CHOOSING_DRAWS = 200, 32
-_MOST_CLASSES = 1000
+MOST_CLASSES = 1000
 
 
 def is_right(logits: Tensor, labels: Tensor) -> Tensor:
@@ -28,6 +28,12 @@ def of_class(logits: Tensor, classes: Tensor) -> Tensor:
 
 def of_others(logits: Tensor, labels: Tensor) -> Tensor:
     return logits.scatter(1, labels[:, None], -math.inf)
+
+
+def wrong_lead(logits: Tensor, labels: Tensor) -> Tensor:
+    """How far the likeliest wrong class is ahead. It is above 0 just where the answer is wrong, also in a tie."""
+    lead = (of_others(logits, labels).amax(dim=1) - of_class(logits, labels)).nan_to_num()
+    return lead.clamp(max=0).where(is_right(logits, labels), lead.clamp(min=torch.finfo(torch.float32).tiny))
 
 
 def rivals(logits: Tensor, labels: Tensor) -> Tensor:
@@ -54,7 +60,7 @@ def worst_if_linear(classify: Classifier, around: Neighbourhood, labels: Tensor,
     """The point where some wrong class would lead most if the model were linear. One gradient for each class."""
     found = around.clean.clone()
     best = torch.full_like(labels, -math.inf, dtype=found.dtype)
-    for rival in rivals(classify(around.clean), labels)[:, :_MOST_CLASSES].unbind(1):
+    for rival in rivals(classify(around.clean), labels)[:, :MOST_CLASSES].unbind(1):
         lead, grad, _ = slope(classify, around.clean, lead_of(rival, labels), draws)
         points = around.farthest(grad)
         lead = lead + (grad * (points - around.clean)).flatten(1).sum(dim=1)

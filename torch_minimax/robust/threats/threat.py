@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+import zlib
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any
@@ -82,9 +83,25 @@ class Radii:
         diagonal = 1 if norm == "linf" else math.sqrt(math.prod(batch.shape[1:]))
         return self.smallest >= diagonal * (pixels.high - pixels.low) > 0
 
+    def in_words(self) -> list[str]:
+        """What there is to say beside the largest radius. A hash tells apart what is too long to print."""
+        words = {"epsilon": "radii for each feature", "fixed": "fixed features"}
+        return [f"{words[name]} ({_hash_of(factor)})" for name, factor in self._factors.items()]
+
     def scale_for(self, batch: Tensor) -> Tensor | None:
         factors = [fitted(name, factor, batch) for name, factor in self._factors.items()]
         return reduce(torch.mul, factors) if factors else None
+
+
+def limits_in_words(radii: Radii, pixels: Box) -> str:
+    """All of a threat but its norm and its largest radius. Bounds may differ between examples, so get no hash."""
+    if isinstance(pixels.low, Tensor) or isinstance(pixels.high, Tensor):
+        return ", ".join([*radii.in_words(), "bounds for each feature"])
+    return ", ".join([*radii.in_words(), f"inputs in [{pixels.low:g}, {pixels.high:g}]"])
+
+
+def _hash_of(values: Tensor) -> str:
+    return f"hash {zlib.crc32(str(values.float().flatten().tolist()).encode()):08x}"
 
 
 def pixel_range(bounds: Bounds) -> Box:
@@ -141,6 +158,27 @@ class Neighbourhood:
         part.clean, part.low, part.high = self.clean[keep], self.low[keep], self.high[keep]
         return part
 
+    def inexact(self) -> Neighbourhood:
+        quick = copy.copy(self)
+        quick.exact = False
+        return quick
+
+    def with_radius(self, epsilon: float) -> Neighbourhood:
+        """Each feature keeps its own limits, so only an L2 ball can grow."""
+        other = copy.copy(self)
+        other.epsilon = epsilon
+        return other
+
+    def length(self, change: Tensor) -> Tensor:
+        """Each example's, in the L2 ball's own measure."""
+        return self._in_the_ball(change).norm(dim=1)
+
+    def corner(self) -> Tensor:
+        """A random point on the edge of each set."""
+        if self.norm == "linf":
+            return self.high.where(torch.rand_like(self.clean) < 0.5, self.low)
+        return self.ascend_(self.clean.clone(), torch.randn_like(self.clean), self.epsilon)
+
     def sample(self) -> Tensor:
         """A point drawn uniformly from each ball, then cut to the range."""
         if self.norm == "linf":
@@ -158,6 +196,12 @@ class Neighbourhood:
         """For each example, the change of length 1 that gains most, whatever the bounds."""
         direction = grad.sign() if self.norm == "linf" else unit_rows(_rows(self.stretched(grad)))[0].view(grad.shape)
         return self.stretched(direction)
+
+    def steepest_inside(self, points: Tensor, grad: Tensor) -> Tensor:
+        """The same from ``points``. Under L2, features at a bound would use up the step, so they are left out."""
+        if self.norm == "l2":
+            grad = grad.masked_fill(torch.where(grad > 0, points >= self.high, points <= self.low), 0)
+        return self.steepest(grad)
 
     def farthest(self, grad: Tensor) -> Tensor:
         """For each example, the allowed point at which a linear function with this gradient is largest."""

@@ -1,0 +1,181 @@
+"""The race: an attack that spends its passes on the examples that it may still break.
+
+As in successive halving :cite:p:`karnin2013`, cheap rounds rank the pairs of an example and a wrong class by the gap
+that is left, and dearer rounds go to the nearest. How many go on is not fixed. Each round first tries the nearest few
+and notes the most that any of them gained. It then takes every pair whose gap is within reach of such a gain, and so
+on until none is left. Where gradients are honest the gains soon vanish, and where they mislead, the search widens.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...tensors.seeding import seeded
+from ..threats.threat import Neighbourhood
+from .climbing import Best, ascend, per_row, search
+from .margins import MOST_CLASSES, Classifier, lead_of, rivals, slope, wrong_lead
+
+
+class Round(NamedTuple):
+    """It has either ``steps`` of gradient ascent, or a search with that share of the ``queries``."""
+
+    steps: int = 0
+    queries: float = 0.0
+    #: Whether it starts at a random point, and not at the best so far.
+    afresh: bool = False
+    #: It tries at least the nearest pairs, so many for each standing example, and ``each`` example's own nearest.
+    nearest: float = 0.0
+    each: int = 0
+    #: A gap is within reach if it is under this many times the largest gain.
+    reach: float = 2.0
+    #: It runs again while it breaks examples, up to this often in all.
+    repeats: int = 1
+
+
+ROUNDS = [
+    Round(steps=4, nearest=0.2, reach=1.0),
+    Round(steps=8, afresh=True, each=2, reach=1.0),  # The gradient at a clean point can hide how near an example is.
+    Round(steps=20, nearest=0.1, reach=1.0),
+    Round(steps=40, afresh=True, nearest=0.1, repeats=4),
+    Round(queries=0.05, nearest=0.05),
+    Round(queries=0.3, afresh=True, nearest=0.01),
+    Round(queries=0.25, reach=1.5),
+    Round(queries=1.0, afresh=True, reach=1.0),  # Square's full effort, for a model that hides its gradients.
+    Round(steps=20, nearest=0.02, reach=1.0),
+]
+
+
+@dataclass
+class Standings:
+    """All that a race knows. It holds tensors and numbers only, so that it can be stored."""
+
+    points: Tensor
+    margins: Tensor
+    #: Examples x targets: the wrong classes that are aimed at, and the highest lead that each has had.
+    aims: Tensor
+    leads: Tensor
+    #: Whether an example's gradient was zero, so that its gap says nothing.
+    flat: Tensor
+    seed: int
+    rounds_done: int = 0
+    #: The examples that a search broke after gradients had failed.
+    broken_by_search: int = 0
+    #: The gain that the next search expects, from those before it.
+    search_gain: float = 0.0
+
+
+@dataclass(frozen=True)
+class Race:
+    classify: Classifier
+    around: Neighbourhood
+    labels: Tensor
+    batch_size: int
+    queries: int
+    #: Without gradients, only the searches run.
+    differentiable: bool
+
+    def start(self, targets: int) -> Standings:
+        """One step towards each likely wrong class, to the point that would be best if the model were linear."""
+        clean, seed = self.around.clean, int(torch.randint(2**31, (), device="cpu"))
+        everyone = torch.arange(len(clean), device=clean.device)
+        margins, ranked = [], []
+        for rows in everyone.split(self.batch_size):
+            margins.append(wrong_lead(logits := self.classify(clean[rows]), self.labels[rows]).to(clean))
+            ranked.append(rivals(logits, self.labels[rows])[:, :MOST_CLASSES])
+        aims = (order := torch.cat(ranked))[:, :targets].clone()
+        leads, flat = torch.full_like(aims, -math.inf, dtype=clean.dtype), torch.ones_like(everyone, dtype=torch.bool)
+        state = Standings(clean.clone(), torch.cat(margins), aims, leads, flat, seed)
+        errors: list[Tensor] = []
+        for place in range(order.shape[1] if self.differentiable else 0):
+            # Only a linear model has the unlikely classes tried as well, since that step then settles it exactly.
+            if place == targets and not (errors and torch.cat(errors).median() < 1e-3):
+                break
+            for rows in _batches((state.margins <= 0).nonzero().flatten(), self.batch_size):
+                lead, error = self._linear_step(state, rows, order[rows, place])
+                if place < targets:
+                    state.leads[rows, place] = lead
+                    errors.append(error)
+        return state
+
+    def _linear_step(self, state: Standings, rows: Tensor, aims: Tensor) -> tuple[Tensor, Tensor]:
+        """The lead that it reaches, and by what share of the gain that differs from a linear model's."""
+        near, labels = self.around.subset(rows), self.labels[rows]
+        before, grad, _ = slope(self.classify, near.clean, gain := lead_of(aims, labels), 1)
+        after = gain(logits := self.classify(points := near.farthest(grad)))
+        _keep(state, rows, Best(points, wrong_lead(logits, labels).to(points)))
+        state.flat[rows] &= ~grad.flatten(1).any(dim=1)
+        expected = (grad * (points - near.clean)).flatten(1).sum(dim=1)
+        rounding = 100 * torch.finfo(logits.dtype).eps * logits.abs().amax(dim=1)
+        error = ((after - before - expected).abs() - rounding) / expected
+        return after.fmax(before).to(points), error.nan_to_num(1.0, 1.0, 1.0)
+
+    def finish(self, state: Standings, after_each_round: Callable[[], None]) -> Tensor:
+        """For each example, the point at which it came nearest to being wrong."""
+        for plan in ROUNDS[state.rounds_done :]:
+            # Each round has its own seed, so that a race which is resumed ends as it would have.
+            with seeded(state.seed + state.rounds_done, state.points.device):
+                for _ in range(plan.repeats if self.differentiable or plan.queries else 0):
+                    if not (broken := self._run(plan, state)):
+                        break
+                    state.broken_by_search += broken if plan.queries else 0
+            state.rounds_done += 1
+            after_each_round()
+        return state.points
+
+    def _run(self, plan: Round, state: Standings) -> int:
+        """The number of examples that it breaks. A search aims at no class, so each example is one pair."""
+        gaps = -(state.margins[:, None] if plan.queries else state.leads).nan_to_num(-math.inf)
+        untried = (state.margins <= 0)[:, None].expand_as(gaps).clone()
+        standing = int(untried[:, 0].sum())
+        if plan.steps:
+            untried[:, 1:] &= ~state.flat[:, None]  # Without a gradient, one aim is as good as another.
+        order = gaps.masked_fill(~untried, math.inf).flatten().argsort(stable=True)
+        chosen = (order.argsort() < math.ceil(plan.nearest * standing)).view_as(gaps)
+        chosen |= gaps.argsort(dim=1, stable=True).argsort(dim=1) < plan.each
+        if plan.queries and plan.nearest:
+            chosen |= state.flat[:, None]
+        expected, most = state.search_gain if plan.queries else 0.0, 0.0
+        while True:
+            chosen = (chosen | (gaps < plan.reach * max(expected, most))) & untried & (state.margins <= 0)[:, None]
+            if not len(pairs := chosen.nonzero()):
+                break
+            untried &= ~chosen
+            gains = torch.cat([self._climb(plan, state, *each.unbind(1)) for each in _batches(pairs, self.batch_size)])
+            most = max(most, gains.nan_to_num(0.0).max().item())
+        if plan.queries:
+            state.search_gain = max(most, expected / 2)
+        return standing - int((state.margins <= 0).sum())
+
+    def _climb(self, plan: Round, state: Standings, rows: Tensor, places: Tensor) -> Tensor:
+        """What each pair gains."""
+        near, labels, start = self.around.subset(rows).inexact(), self.labels[rows], None
+        if plan.queries:
+            before, start = state.margins[rows], near.corner() if plan.afresh else state.points[rows]
+            found = search(self.classify, near, labels, start, math.ceil(plan.queries * self.queries))
+            after = found.margins
+        else:
+            before = state.leads[rows, places]
+            if not plan.afresh:  # Only an example's best point is kept, so its other aims start again.
+                start = state.points[rows].where(per_row(before >= state.margins[rows], near.clean), near.clean)
+            found, after = ascend(self.classify, near, labels, state.aims[rows, places], start, plan.steps)
+            state.leads[rows, places] = after.fmax(before)
+        _keep(state, rows, found)
+        return after - before
+
+
+def _keep(state: Standings, rows: Tensor, found: Best) -> None:
+    """Several rows may be one example's, and then the best of them counts."""
+    order = found.margins.argsort(stable=True)
+    wins = torch.tensor([*dict(zip(rows[order].tolist(), order.tolist())).values()], device=rows.device)
+    rows = rows[wins]
+    kept = Best(state.points[rows], state.margins[rows]).with_better(found.points[wins], found.margins[wins])
+    state.points[rows], state.margins[rows] = kept
+
+
+def _batches(rows: Tensor, size: int) -> tuple[Tensor, ...]:
+    """Of about equal size, so that none is nearly empty."""
+    return rows.tensor_split(math.ceil(len(rows) / size)) if len(rows) else ()
