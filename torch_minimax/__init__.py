@@ -36,6 +36,7 @@ from .robust import (
     FreeLB,
     GroupWeights,
     PerturbationPlayer,
+    compare,
     evaluate,
     trades_loss,
 )
@@ -89,6 +90,7 @@ __all__ = [
     "SmoothedAGDA",
     "SquaredL2",
     "UnsupportedError",
+    "compare",
     "duality_gap",
     "estimate_constants",
     "evaluate",

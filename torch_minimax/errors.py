@@ -48,6 +48,10 @@ class UnsupportedError(ValueError):
     """A method was combined with a feature that makes no sense for it."""
 
 
+class StaleCheckpointError(ValueError):
+    """An evaluation's checkpoint is for another model, other data or other settings."""
+
+
 class DoubtWarning(UserWarning):
     """One of an evaluation's ``doubts``."""
 

@@ -93,6 +93,7 @@ def test_guises(guise):
     assert found.robust_accuracy == (distance > in_a_gap(distance)).sum().item() / 60
 
 
+@pytest.mark.filterwarnings("ignore:.*far outside the ball")
 def test_bounds_hold_back_every_attack():
     def model(inputs):
         return torch.stack([inputs.sum(dim=1) - 0.85, 0 * inputs[:, 0]], dim=1)
@@ -218,7 +219,7 @@ def test_a_users_attack_may_treat_the_model_as_a_module_and_autocast_is_off():
         logits = network.eval()(pixels.requires_grad_())
         assert logits.dtype == next(network.parameters()).dtype and not torch.is_autocast_enabled("cpu")
         nn.functional.cross_entropy(logits, answers).backward()
-        return pixels + pixels.grad.sign()
+        return pixels + in_a_gap(distance) * pixels.grad.sign()
 
     with torch.autocast("cpu"):
         found = evaluate(model, (inputs, labels), in_a_gap(distance), attacks=fgsm)

@@ -37,8 +37,8 @@ def check(case, attacks=("apgd", "apgd_targeted", "square")):
     assert saturated or not (robust & ~game.robust(game.factor * 0.999, slack=-8)).any(), "too high"
 
 
-@examples(25)
-@given(cases(), st.sampled_from([("apgd", "apgd_targeted", "square"), "apgd_targeted", "standard"]))
+@examples(40)
+@given(cases(), st.sampled_from([("apgd", "apgd_targeted", "square"), "race", "apgd_targeted", "race", "standard"]))
 def test_each_example_of_a_linear_model_gets_its_exact_result(case, attacks):
     check(case, attacks)
 

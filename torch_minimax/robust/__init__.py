@@ -5,8 +5,9 @@ from ..tensors.seeding import seeded
 from .attacks.pgd import FGSM, PGD
 from .attacks.predictions import class_logits, logits_of
 from .attacks.undisturbed import eval_mode
+from .evaluation.comparison import Comparison, compare
 from .evaluation.evaluate import evaluate
-from .evaluation.report import Evaluation
+from .evaluation.report import Evaluation, radius_text
 from .threats.threat import norm_name
 from .training.adversarial import AdversarialGDA
 from .training.augmentation import CropFlip
@@ -20,17 +21,20 @@ __all__ = [
     "FGSM",
     "PGD",
     "AdversarialGDA",
+    "Comparison",
     "CropFlip",
     "Evaluation",
     "FreeLB",
     "GroupWeights",
     "PerturbationPlayer",
     "class_logits",
+    "compare",
     "eval_mode",
     "evaluate",
     "full_precision",
     "logits_of",
     "norm_name",
+    "radius_text",
     "seeded",
     "trades_loss",
 ]

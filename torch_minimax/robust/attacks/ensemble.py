@@ -12,11 +12,24 @@ from torch import Tensor
 from ...tensors.seeding import seeded
 from ..threats.threat import Neighbourhood, made_finite
 from .apgd import apgd
-from .margins import Classifier, Gain, is_right, is_worse, lead_of, of_class, of_others, rivals, worst_if_linear
+from .margins import (
+    Classifier,
+    Gain,
+    is_right,
+    is_worse,
+    lead_of,
+    of_class,
+    of_others,
+    rivals,
+    worst_if_linear,
+    wrong_lead,
+)
 from .predictions import log_odds_against
 from .unit_cube import in_unit_cube, is_rescaled_cube
 
-ATTACKS = ("apgd", "apgd_dlr", "apgd_targeted", "fab", "fab_targeted", "square")
+RACE = "race"
+ATTACKS = (RACE, "apgd", "apgd_dlr", "apgd_targeted", "fab", "fab_targeted", "square")
+DEFAULT = ("apgd", "apgd_targeted", "square")
 STANDARD = ("apgd", "apgd_targeted", "fab_targeted", "square")
 _ITERATIONS = 100
 #: One run of an attack, from some examples and their labels to their points.
@@ -32,6 +45,7 @@ class Ensemble:
     targets: int
     queries: int
     draws: int
+    batch_size: int = 250
 
     def attack(
         self, name: str, classify: Classifier, around: Neighbourhood, labels: Tensor, random: bool = False
@@ -53,6 +67,9 @@ class Ensemble:
         return found
 
     def _runs(self, name: str, classify: Classifier, around: Neighbourhood, random: bool) -> Iterator[Run]:
+        if name == RACE:  # One lucky draw would decide a random model's ranking, so it gets the default attacks.
+            yield from (run for each in DEFAULT for run in self._runs(each, classify, around, random))
+            return
         aims: Any = [None]
         if name.endswith("targeted"):
             aims = range(min(self.targets, classify(around.clean[:1]).shape[1] - 1))
@@ -116,8 +133,9 @@ def _square(attack: Any, model: Any, centres: Tensor, labels: Tensor, everyone: 
     """It drops the examples that it has broken, so it is given their positions in place of their labels."""
 
     def margin_and_loss(unit: Tensor, rows: Tensor) -> Any:
-        attack.predict = partial(model, rows=rows)
-        return type(attack).margin_and_loss(attack, unit, labels[rows])
+        margin = -wrong_lead(model(unit, rows), labels[rows])
+        # It takes a margin of 0 for neither right nor wrong, and fails if all are so.
+        return (margin.where(margin != 0, torch.finfo(margin.dtype).tiny),) * 2
 
     attack.margin_and_loss = margin_and_loss
     return attack.attack_single_run(centres, everyone)[-1]

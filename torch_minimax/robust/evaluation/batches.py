@@ -10,6 +10,7 @@ from torch.utils.data import DataLoader, Dataset, SequentialSampler
 
 from ...constraints.box import Box
 
+_POOL_EXAMPLES, _POOL_VALUES = 5000, 2**23
 _INPUT_KEYS = ("pixel_values", "image", "images", "img", "input", "inputs", "x")
 _LABEL_KEYS = ("label", "labels", "target", "targets", "y")
 
@@ -44,6 +45,20 @@ def labelled_batches(data: Any, batch_size: int, groups: Any = None) -> tuple[It
     else:
         whole = _with_groups_in_order(map(_inputs_and_labels, given), _one_each(as_group_ids(groups), total))
     return (part for batch in whole for part in zip(*(each.split(batch_size) for each in batch)) if len(part[0])), total
+
+
+def in_pools(batches: Iterable[tuple[Tensor, ...]]) -> Iterator[list[tuple[Tensor, ...]]]:
+    """Successive batches of one shape, as many as are held in memory at a time."""
+    pool: list[tuple[Tensor, ...]] = []
+    for batch in batches:
+        inputs, size = batch[0], sum(len(each[0]) for each in (*pool, batch))
+        fits = size <= min(_POOL_EXAMPLES, _POOL_VALUES // max(1, inputs[0].numel()))
+        if pool and not (fits and (inputs.shape[1:], inputs.dtype) == (pool[0][0].shape[1:], pool[0][0].dtype)):
+            yield pool
+            pool = []
+        pool.append(tuple(each.detach().clone() for each in batch))  # A loader may use its tensors again.
+    if pool:
+        yield pool
 
 
 def _is_one_batch(data: Any) -> bool:

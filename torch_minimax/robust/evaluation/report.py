@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 from statistics import NormalDist
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .storing import read_stored, store
+
 #: The attack that needs no gradients.
 BLACK_BOX = "square"
 _CLASSES_SHOWN = 20
+_KIND = "a saved evaluation"
 
 
 class ClassAccuracy(NamedTuple):
@@ -50,19 +54,57 @@ class Evaluation:
     notes: tuple[str, ...] = ()
     #: Each example's group, if ``groups`` was given.
     groups: Tensor | None = None
+    #: The threat: its radius, or the largest of several; its norm; and the rest of it in words.
+    epsilon: float | None = None
+    norm: str | None = None
+    limits: str = ""
+    #: Over all examples. A forward call counts as half a pass, and so does a backward one.
+    passes: float = 0.0
+    #: How many examples the race broke without gradients, after those had failed.
+    broken_by_search: int = 0
+    #: A number for each example, by which :func:`compare` knows that it is the same one.
+    signatures: Tensor | None = None
 
     @classmethod
     def joined(cls, parts: Sequence[Evaluation]) -> Evaluation:
         """One evaluation from those of parts of the data, such as each rank's."""
         if len({part.attacks for part in parts}) != 1:
             raise ValueError("joined needs one or more evaluations, all by the same attacks")
+        if len(threats := dict.fromkeys(part.threat for part in parts)) != 1:
+            raise ValueError(
+                f"joined adds up parts of the data under one threat, but these are for {' and for '.join(threats)}. "
+                "The examples that withstand two threats are first.robust & second.robust"
+            )
         labels, withstood = torch.cat([part.labels for part in parts]), torch.cat([part.withstood for part in parts])
         inputs, groups = _joined([part.inputs for part in parts]), _joined([part.groups for part in parts])
         random = any(part.chances is not None for part in parts)
         chances = torch.cat([part._scores() for part in parts]) if random else None
         notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
-        flat = sum(part.flat for part in parts)
-        return cls(parts[0].attacks, labels, withstood, flat, inputs, chances, notes, groups)
+        sums = {key: sum(getattr(part, key) for part in parts) for key in ("flat", "passes", "broken_by_search")}
+        joined = {"labels": labels, "withstood": withstood, "inputs": inputs, "chances": chances, "groups": groups}
+        signatures = _joined([part.signatures for part in parts])
+        return replace(parts[0], notes=notes, signatures=signatures, **joined, **sums)  # type: ignore[arg-type]
+
+    def save(self, path: str | Path) -> None:
+        """Write it to a file of tensors and primitives, which :meth:`load` reads."""
+        store(vars(self), Path(path), _KIND)
+
+    @classmethod
+    def load(cls, path: str | Path) -> Evaluation:
+        """What :meth:`save` wrote. None of the file's code runs."""
+        return cls(**read_stored(Path(path), _KIND))
+
+    @property
+    def threat(self) -> str:
+        """The threat in words."""
+        if self.epsilon is None:
+            return "a threat that was not recorded"
+        return f"{self.norm}, epsilon = {radius_text(self.epsilon)}, {self.limits}"
+
+    @property
+    def robust(self) -> Tensor:
+        """Whether each labelled example withstood every attack, in the order of the data."""
+        return self.withstood > len(self.attacks)
 
     @property
     def count(self) -> int:
@@ -138,13 +180,14 @@ class Evaluation:
                 f"({self.flat / self.count:.1%} of all), so the figure may be too high by that much. "
                 "Evaluate the logits, without a final sigmoid or softmax and without rounding"
             )
+        found: float = self.broken_by_search
         if BLACK_BOX in self.attacks[1:]:
-            before = self.attacks.index(BLACK_BOX)
-            if (found := self._left(before) - self._left(before + 1)) >= max(3, 0.01 * self.count):
-                doubts.append(
-                    f"the black-box attack broke {found:.0f} examples ({found / self.count:.1%}) that the attacks "
-                    "before it missed. The model masks its gradients, so more queries would probably find more"
-                )
+            found += self._left(before := self.attacks.index(BLACK_BOX)) - self._left(before + 1)
+        if found >= max(3, 0.01 * self.count):
+            doubts.append(
+                f"the black-box attack broke {found:.0f} examples ({found / self.count:.1%}) that the attacks "
+                "before it missed. The model masks its gradients, so more queries would probably find more"
+            )
         if self.count >= 20 and len(self.labels.unique()) == 1:
             doubts.append(f"all examples are of class {self.labels[0]}: are they the first of a set sorted by class?")
         return doubts
@@ -167,12 +210,32 @@ class Evaluation:
         for name, done in (("clean", 0), ("robust", len(self.attacks))):
             rows.append((name, f"{self._left(done) / self.count:8.1%}  {_span(_wilson(self._left(done), self.count))}"))
         rows += [(f"  after {name}", f"{left:8.1%}") for name, left in self.by_attack.items()]
+        rows += [("threat", self.threat)] if self.epsilon is not None else []
         rows += _rows_of(self.by_class, "class", "classes", class_names)
         rows += _rows_of(self.by_group, "group", "groups", group_names) if self.groups is not None else []
         if self.chances is not None:
             rows.append(("random model", "each figure is an expectation over fresh draws"))
         width = max(len(name) for name, _ in rows)
         return "\n".join([*(f"{name:{width}} {rest}" for name, rest in rows), *(f"Note: {d}" for d in self.doubts)])
+
+
+def radius_text(epsilon: float) -> str:
+    """As people write it: 0.3, but 8/255."""
+    levels = round(255 * epsilon)
+    return f"{levels}/255" if epsilon != round(epsilon, 4) and abs(255 * epsilon - levels) < 1e-9 else f"{epsilon:g}"
+
+
+def signatures_of(pixels: Tensor) -> Tensor:
+    """One fixed projection of each example. Unlike a hash, it survives the rounding of a normalisation."""
+    rows = pixels.flatten(1).cpu().double()
+    return rows @ torch.arange(1, rows.shape[1] + 1, dtype=torch.float64).square().sin()
+
+
+def same_examples(first: Tensor | None, second: Tensor | None) -> bool:
+    """Of as many signatures. Where there are none, nothing speaks against it."""
+    if first is None or second is None or not len(first):
+        return True
+    return bool((first - second).abs().max() <= 1e-4 * first.abs().max())
 
 
 def _joined(parts: list[Tensor | None]) -> Tensor | None:

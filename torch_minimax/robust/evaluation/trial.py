@@ -1,149 +1,147 @@
-"""One batch of examples, facing one attack after another."""
+"""Some examples, facing one attack after another."""
 
-import copy
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ...constraints.box import Box
-from ...errors import UnsupportedError
 from ...tensors.seeding import seeded
-from ..attacks.ensemble import Ensemble
+from ..attacks.ensemble import RACE, Ensemble
 from ..attacks.margins import chance_of_being_right, differ, is_random, is_right, is_worse
-from ..attacks.pgd import PGD, Model
-from ..attacks.predictions import Reading, logits_of, read
-from ..threats.normalisation import Normalisation
+from ..attacks.race import Race, Standings
 from ..threats.threat import Neighbourhood, Radii
+from .classifier import PixelClassifier
+from .doubts import doubts_of_gradient, doubts_of_threat
+from .own_attacks import Attack, doubts_of_points, run_own
 from .report import BLACK_BOX
-
-#: Called as ``attack(model, pixels, labels)``, with a module from pixels to logits.
-Attack = Callable[[Any, Tensor, Tensor], Tensor]
-
-
-class _Classifier(nn.Module):
-    """From pixels to logits, N x classes, whatever the model takes and returns."""
-
-    reading: Reading
-    #: Bounds for each feature, while an attack runs that may not know them.
-    clamped_to: Box | None = None
-
-    def __init__(self, model: Model, normalisation: Normalisation, dtype: torch.dtype) -> None:
-        super().__init__()
-        self.model, self.normalisation, self.dtype = model, normalisation, dtype
-        self.training = False
-
-    def forward(self, points: Tensor) -> Tensor:
-        points = points.to(self.dtype)
-        if self.clamped_to is not None:
-            points = points + (self.clamped_to.project(points) - points).detach()
-        answers = self.model(_own_copy(self.normalisation.normalised(points)))
-        return self.reading.logits(answers)[: len(points), :, 0]
 
 
 class Trial:
-    """The labelled examples of a batch, and how many attacks each has withstood."""
+    """The labelled examples of some batches, and how many attacks each has withstood."""
 
-    def __init__(self, model: Model, inputs: Tensor, labels: Tensor, scale: Normalisation, outputs: str | None) -> None:
-        self.classify = _Classifier(model, scale, inputs.dtype)
-        with torch.enable_grad():  # the graph can tell a sigmoid's outputs from logits
-            answers = model(_own_copy(leaf := inputs.clone().requires_grad_()))
-            self.classify.reading, labels = read(answers, _own_copy(labels), outputs, judging=True)
-            total = logits_of(answers).sum()
-        self.differentiable = total.requires_grad and torch.autograd.grad(total, leaf, allow_unused=True)[0] is not None
-        logits, labels = self.classify.reading.logits(answers)[: len(inputs)], labels[: len(inputs)]
-        if logits.shape[2] != 1:
-            raise UnsupportedError("evaluate takes one label for each example; attack segmenters with tm.PGD")
-        if logits.isnan().any():
-            warnings.warn("the model returns NaN on clean inputs, which count as misclassified", stacklevel=3)
-        labels = (labels.argmax(dim=1) if labels.is_floating_point() else labels)[:, 0]
-        self.known = labels >= 0
-        self.pixels, self.labels = scale.pixels(inputs[self.known]), labels[self.known]
-        self.withstood = is_right(logits[self.known, :, 0], self.labels).long()
+    #: What changes as the attacks go on, and so what a checkpoint holds.
+    STATE = "faced", "withstood", "worst", "chances", "notes", "broken_by_search", "standings"
+
+    def __init__(
+        self,
+        classify: PixelClassifier,
+        batches: list[tuple[Tensor, Tensor]],
+        radii: Radii,
+        norm: str,
+        allowed: Box,
+        ensemble: Ensemble,
+    ) -> None:
+        self.classify, self.radii, self.ensemble = classify, radii, ensemble
+        logits, labels, differentiable = zip(*(classify.first_look(*batch) for batch in batches))
+        self.known, self.differentiable = torch.cat(labels) >= 0, all(differentiable)
+        self.labels, self.clean_logits = torch.cat(labels)[self.known], torch.cat(logits)[self.known]
+        pixels = classify.normalisation.pixels(torch.cat([inputs for inputs, _ in batches]))
+        around = Neighbourhood(pixels, radii.largest, norm, allowed, scale=radii.scale_for(pixels))
+        self.around = around.subset(self.known)
+        self.faced, self.withstood = 0, is_right(self.clean_logits, self.labels).long()
         #: For each example, the pixels that fooled the model, or else its own.
-        self.worst = self.pixels.clone()
-        #: Whether the model's answers vary between passes, and whether they depend on the other examples.
-        self.random = self.mixes = False
+        self.worst = self.around.clean.clone()
+        #: Whether the model's answers vary between passes.
+        self.random = False
         #: For a random model, each example's expected accuracy: as it is, then after each attack.
         self.chances: list[Tensor] = []
+        self.notes: list[str] = []
+        self.broken_by_search = 0
+        #: Those of a race that is under way.
+        self.standings: dict[str, Any] | None = None
 
-    def probe(self, known_random: bool, looks: int) -> None:
+    def probe(self, known_random: bool, looks: int, is_first: bool) -> None:
+        """Find out what kind of model it is, and note the doubts that follow."""
+        self.notes += doubts_of_threat(self.around, self.radii)
         if not len(self.labels):
             return
-        self.random, half = known_random or is_random(self.classify, self.pixels, looks), (len(self.labels) + 1) // 2
+        pixels = self.around.clean[: self.ensemble.batch_size]
+        self.random, half = known_random or is_random(self.classify, pixels, looks), (len(pixels) + 1) // 2
         if self.random:
             self._seed = int(torch.randint(2**31, (), device="cpu"))
-            self.chances = [self._chance(self.pixels, self.labels)]
-        else:
-            self.mixes = differ(self.classify(self.pixels)[:half], self.classify(self.pixels[:half]), 1e-2)
+            batches = self._in_batches(torch.ones_like(self.labels))
+            self.chances = [torch.cat([self._chance(self.around.clean[rows], self.labels[rows]) for rows in batches])]
+            if self.ensemble.draws == 1:
+                self.notes.append(
+                    "the model is random in eval mode, so single gradients make it look too robust: pass draws=20"
+                )
+        elif differ(self.classify(pixels)[:half], self.classify(pixels[:half]), 1e-2):
+            self.notes.append(
+                "the model's answer depends on the rest of the batch, as with BatchNorm that keeps no running "
+                "statistics, so the figures depend on the batch too. Give it fixed statistics"
+            )
+        elif is_first and self.differentiable and self.around.epsilon:
+            with seeded(0, pixels.device):
+                self.notes += doubts_of_gradient(self.classify, self.around, self.labels)
 
-    def face(
-        self, position: int, attack: str | Attack, ensemble: Ensemble, around: Neighbourhood, radii: Radii
-    ) -> None:
-        rows = (self.chances[-1] > 0 if self.chances else self.withstood == position).nonzero().flatten()
+    def face(self, name: str, attack: str | Attack, after_each_round: Callable[[], None]) -> None:
+        standing = self.chances[-1] > 0 if self.chances else self.withstood > self.faced
         if self.chances:
             self.chances.append(self.chances[-1].clone())
-        if len(rows) and around.epsilon:
-            near, labels = around.subset(rows), self.labels[rows]
-            if callable(attack):
-                points = self._run_own(attack, near, radii, labels, ensemble.draws)
-            elif attack == BLACK_BOX or self.differentiable:
-                points = ensemble.attack(attack, self.classify, near, labels, self.random)
-            else:
-                raise ValueError(
-                    "the model's outputs have no gradient with respect to its inputs. Take out torch.no_grad() or "
-                    ".detach(), or, for a weaker test, pass attacks=['square']"
-                )
-            # No attack is taken at its word: its points are put in the ball and classified again.
-            points = near.admitted(points)
-            if self.random:
-                worse = is_worse(self.classify, points, self.worst[rows], labels)
-                if worse.any():  # on new draws, since those that chose a point favour it
-                    self.chances[-1][rows[worse]] = self._chance(points[worse], labels[worse])
-            else:
-                worse = ~is_right(self.classify(points), labels)
-            self.worst[rows[worse]], rows = points[worse], rows[~worse]
-        self.withstood[rows] += 1
+        if self.around.epsilon and standing.any():
+            raced = self._raced(standing, after_each_round) if attack == RACE and not self.random else None
+            for rows in self._in_batches(standing):
+                near = self.around.subset(rows)
+                points = self._attacked(name, attack, near, self.labels[rows]) if raced is None else raced[rows]
+                # No attack is taken at its word: its points are put in the ball and classified again.
+                standing[rows[self._keep_if_worse(rows, near.admitted(points))]] = False
+        self.withstood += standing
         if self.chances:
             self.withstood = (torch.stack(self.chances) > 0.5).long().cumprod(dim=0).sum(dim=0)
+        self.faced, self.standings = self.faced + 1, None
+
+    def _attacked(self, name: str, attack: str | Attack, near: Neighbourhood, labels: Tensor) -> Tensor:
+        if callable(attack):
+            draws = self.ensemble.draws if self.random else None
+            points = run_own(attack, self.classify, near, self.radii, labels, draws)
+            self.notes += doubts_of_points(name, points, near)
+            return points
+        if attack != BLACK_BOX and not self.differentiable:
+            raise ValueError(
+                "the model's outputs have no gradient with respect to its inputs. Take out torch.no_grad() or "
+                ".detach(), or, for a weaker test, pass attacks=['square']"
+            )
+        return self.ensemble.attack(attack, self.classify, near, labels, self.random)
+
+    def _raced(self, standing: Tensor, after_each_round: Callable[[], None]) -> Tensor:
+        effort, near = self.ensemble, self.around.subset(standing)
+        race = Race(self.classify, near, self.labels[standing], effort.batch_size, effort.queries, self.differentiable)
+        state = race.start(effort.targets) if self.standings is None else Standings(**self.standings)
+        self.standings = vars(state)
+        after_each_round()
+        points = self.around.clean.index_put((standing,), race.finish(state, after_each_round))
+        self.broken_by_search += state.broken_by_search
+        return points
+
+    def _keep_if_worse(self, rows: Tensor, points: Tensor) -> Tensor:
+        labels = self.labels[rows]
+        if self.random:
+            worse = is_worse(self.classify, points, self.worst[rows], labels)
+            if worse.any():  # It is scored on new draws, since those that chose a point favour it.
+                self.chances[-1][rows[worse]] = self._chance(points[worse], labels[worse])
+        else:
+            worse = ~is_right(self.classify(points), labels)
+        self.worst[rows[worse]] = points[worse]
+        return worse
 
     def _chance(self, points: Tensor, labels: Tensor) -> Tensor:
         with seeded(self._seed, points.device):  # so that luck does not set the stages apart
             return chance_of_being_right(self.classify, points, labels)
 
-    def _run_own(self, attack: Attack, near: Neighbourhood, radii: Radii, labels: Tensor, draws: int) -> Tensor:
-        bounds = [bound for bound in (near.pixels.low, near.pixels.high) if isinstance(bound, Tensor)]
-        if isinstance(attack, PGD):  # the whole of this threat, whatever bounds it was made with
-            attack = copy.copy(attack)
-            attack.radii, attack.pixels = radii, Box(near.low.minimum(near.clean), near.high.maximum(near.clean))
-            if self.random:
-                attack.early_stop, attack.draws = False, max(attack.draws, draws)
-        elif bounds and all(bound.ndim < near.clean.ndim or len(bound) == 1 for bound in bounds):
-            self.classify.clamped_to = near.pixels
-        grads = {weight: weight.grad for weight in self.classify.parameters()}  # it may call backward
-        self.classify.zero_grad()
-        try:
+    def _in_batches(self, chosen: Tensor) -> Iterator[Tensor]:
+        return filter(len, chosen.nonzero().flatten().split(self.ensemble.batch_size))
+
+    def count_flat(self) -> int:
+        """How many examples have withstood every attack but have a gradient of zero or NaN."""
+        if not self.differentiable:
+            return int((self.withstood > self.faced).sum())
+        flat = 0
+        for rows in self._in_batches(self.withstood > self.faced):
             with torch.enable_grad():
-                return attack(self.classify, near.clean.clone(), labels)
-        finally:
-            self.classify.clamped_to = None
-            for weight, grad in grads.items():
-                weight.grad = grad
-
-    def count_flat(self, attacks: int) -> int:
-        """How many examples withstood all ``attacks`` but have a gradient of zero or NaN."""
-        rows = self.withstood > attacks
-        if not (self.differentiable and rows.any()):
-            return int(rows.sum())
-        with torch.enable_grad():
-            logits = self.classify(points := self.pixels[rows].requires_grad_())
-            lead = logits.topk(2, dim=1).values.diff(dim=1).sum()
-            (grad,) = torch.autograd.grad(lead, points, materialize_grads=True)
-        return int((~(grad.flatten(1).abs().amax(dim=1) > 0)).sum())
-
-
-def _own_copy(batch: Tensor) -> Tensor:
-    """A model may normalise in place, and one that ends in ``squeeze()`` would lose a batch of one."""
-    return torch.cat([batch, batch]) if len(batch) == 1 else batch.clone()
+                logits = self.classify(points := self.around.clean[rows].requires_grad_())
+                lead = logits.topk(2, dim=1).values.diff(dim=1).sum()
+                (grad,) = torch.autograd.grad(lead, points, materialize_grads=True)
+            flat += int((~(grad.flatten(1).abs().amax(dim=1) > 0)).sum())
+        return flat
