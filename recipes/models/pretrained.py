@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from PIL import Image
+from safetensors.torch import load_file
 from torch import Tensor, nn
 
 from ..runtime.building import target_of
@@ -19,9 +20,11 @@ Transform = Callable[[Image.Image], Tensor]
 
 def timm_model(name: str) -> nn.Module:
     timm = _imported("timm")
-    # timm would read this with torch.load, which older torch cannot.
+    # Some versions of timm would read this with torch.load, which older torch cannot. Given as a state dict, it still
+    # goes through the model's own filter of keys.
     if name.startswith("local-dir:") and (file := Path(name.partition(":")[2], "model.safetensors")).is_file():
-        return timm.create_model(name, checkpoint_path=str(file))
+        weights = {"source": "", "file": None, "state_dict": load_file(file)}
+        return timm.create_model(name, pretrained=True, pretrained_cfg_overlay=weights)
     return timm.create_model(name if ":" in name or timm.is_model(name) else f"hf-hub:timm/{name}", pretrained=True)
 
 

@@ -39,8 +39,11 @@ class Network:
         config, own = self.config, self.preprocessing
         model, steps = (self.model or self._built_for(data)).float(), []  # type: nn.Module, list[nn.Module]
         if own is not None and own.shape != data.shape:
-            steps.append(_Resize(own.shape))
-            data.choice.notes.append(f"the attack is on images of {data.shape}, which the model resizes to {own.shape}")
+            steps.append(_Resize(data.shape, own.shape))
+            data.choice.notes.append(
+                f"the attack is on images of {data.shape}, which are resized bilinearly to {own.shape}. The model's "
+                "own crop and interpolation apply only to a folder of images, without data.size"
+            )
         if own is not None and own.channels != sorted(own.channels):
             steps.append(_Reorder(own.channels))
         if config.mean is not None and config.std is not None:
@@ -53,8 +56,8 @@ class Network:
         model = nn.Sequential(*steps, model) if steps else model
         with torch.enable_grad():  # the graph can tell a sigmoid's outputs from logits
             answers = answers_to_blanks(model, data.shape)
-        if answers[0].numel() == 1 or config.outputs:
-            return _Logits(model, class_logits(answers.reshape(2, -1), config.outputs))
+        if answers[0].numel() == 1 or config.get("outputs"):
+            return _Logits(model, class_logits(answers.reshape(2, -1), config.get("outputs")))
         return model
 
     def _built_for(self, data: ImageData) -> nn.Module:
@@ -96,12 +99,20 @@ class Network:
 
 
 class _Resize(nn.Module):
-    def __init__(self, shape: tuple[int, ...]) -> None:
+    """As two matrix products, since ``interpolate`` has no deterministic backward pass on CUDA."""
+
+    rows: Tensor
+    columns: Tensor
+
+    def __init__(self, given: tuple[int, ...], shape: tuple[int, ...]) -> None:
         super().__init__()
         self.shape = shape
+        for name, old, new in zip(("rows", "columns"), given[1:], shape[1:]):
+            weights = nn.functional.interpolate(torch.eye(old)[None, None], (new, old), mode="bilinear", antialias=True)
+            self.register_buffer(name, weights[0, 0])
 
     def forward(self, images: Tensor) -> Tensor:
-        resized = nn.functional.interpolate(images, self.shape[1:], mode="bilinear", antialias=True)
+        resized = self.rows @ images @ self.columns.T
         return resized.mean(dim=1, keepdim=True) if self.shape[0] == 1 else resized.expand(-1, self.shape[0], -1, -1)
 
 
