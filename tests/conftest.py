@@ -54,13 +54,17 @@ def undrawn(monkeypatch):
     """Figures are much of a smoke run's time."""
     monkeypatch.setattr("torch_minimax.recipes.reporting.figures._draw", lambda *args: None)
     monkeypatch.setattr("torch_minimax.recipes.robust.evaluator._FIGURE_STEPS", 1)
+    monkeypatch.setattr("torch_minimax.recipes.robust.evaluator._SHARES", (1,))
 
 
 @pytest.fixture
 def weak_attacks(monkeypatch):
-    """So are APGD and the search for rare random choices, for a test that is not about their strength."""
+    """So are APGD, the race and the search for rare random choices, for a test that is not about their strength."""
     monkeypatch.setattr("torch_minimax.robust.evaluation.evaluate._LOOKS", 1)
     monkeypatch.setattr("torch_minimax.robust.attacks.ensemble._ITERATIONS", 3)
+    from torch_minimax.robust.attacks import race
+
+    monkeypatch.setattr(race, "ROUNDS", [race.Round(steps=2, afresh=True, each=1), race.ROUNDS[4]])
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@ defaults:
   - /data: fashion_sample
   - /model: preset
   - /trainer: default
-  - /eval: ensemble
+  - /eval: race
 
 experiment: adversarial_training
 description: Train a robust classifier as a single-loop game (the default)

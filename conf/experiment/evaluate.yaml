@@ -3,7 +3,7 @@ defaults:
   - _self_
   - /data: null
   - /model: null
-  - /eval: ensemble
+  - /eval: race
 
 experiment: evaluate
 description: Evaluate the robustness of a run's classifiers, your own weights or a pretrained model

@@ -2,15 +2,14 @@
 
 import warnings
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import torch
-import torch.distributed as dist
-from torch import nn
-from torch.utils.data import DataLoader
+from torch import Tensor, nn
 
 import torch_minimax as tm
-from torch_minimax.errors import DoubtWarning
+from torch_minimax.robust import radius_text
 
 from ..data.images import ImageData, Split
 from ..models.classifiers import device_of, in_float32, logits
@@ -19,10 +18,13 @@ from ..reporting.figures import Bars, Curves, Panel, Pictures
 from ..runtime.building import as_dict, build
 from ..runtime.run import Run
 from ..schemas.training import Judging, Training
-from .accuracy import accuracy, batch_size_for, pgd, rank_and_count, verdicts
+from .accuracy import pgd, verdicts
+from .attacking import accuracy_by_radius, checkpoint_names, judged
 from .notes import notes_on_chance
 
 _FIGURE_STEPS = _CLASSES_DRAWN = 20
+#: The radii in the figure of accuracy, over the run's own, and the race's queries there unless ``eval`` has others.
+_SHARES, _FIGURE_QUERIES = (0, 0.25, 0.5, 0.75, 1, 1.25, 1.5), 500
 
 
 class Evaluator:
@@ -48,14 +50,19 @@ class Evaluator:
     def will_judge(self, names: Iterable[str]) -> None:
         """Say, before any is trained, which names :meth:`evaluate` will be given."""
         figures = "accuracy_by_class", "accuracy_vs_epsilon", "attacked_images"
-        self.run.will_write(*(f"evaluation_{name}.txt" for name in names), figures=figures)
+        for name in names:
+            parts = [name, f"{name}_pgd", *(f"{name}_at_{share:g}" for share in _SHARES)]
+            checkpoints = (each for part in parts for each in checkpoint_names(part))
+            self.run.will_write(f"evaluation_{name}.txt", f"evaluation_{name}.pt", *checkpoints, figures=figures)
 
     def evaluate(self, name: str, model: nn.Module, data: ImageData) -> dict[str, Any]:
         """A row of the summary. The whole report is printed, and kept in the run's folder."""
         run, test = self.run, data.test.sample(self.settings.test_size)
-        attacked = test.sample(self.settings.eval.images)
+        attacked, model = test.sample(self.settings.eval.images), in_float32(model)
         run.say(f"{name}: attacking {len(attacked.labels)} test images with {self.settings.eval.name}")
-        found = self._found[name] = self._attacked(in_float32(model), attacked)
+        found = self._found[name] = judged(run, name, model, attacked, self.settings.progress, **self.options)
+        if run.is_main:
+            found.save(run.file(f"evaluation_{name}.pt"))
         heading = (
             f"{self.settings.data.name}, split {data.choice.test}: {found.count} of its {len(data.test.labels)} images"
         )
@@ -71,7 +78,8 @@ class Evaluator:
         if type(self.attack) is tm.PGD:
             under_pgd = found.by_attack["pgd"]
         else:
-            under_pgd = accuracy(model, attacked, pgd(self.epsilon, self.norm), run.seed)
+            options = {"epsilon": self.epsilon, "norm": self.norm, "attacks": pgd(self.epsilon, self.norm)}
+            under_pgd = judged(run, f"{name}_pgd", model, attacked, False, **options).robust_accuracy
         worst = found.by_class[found.worst_class]
         return {
             "clean_accuracy": right.sum().item() / len(right),
@@ -86,20 +94,6 @@ class Evaluator:
         }
 
     verdict = evaluate  # its released name
-
-    def _attacked(self, model: nn.Module, attacked: Split) -> tm.Evaluation:
-        run, parts = self.run, []
-        rank, ranks = rank_and_count()
-        if len((share := attacked.take(slice(rank, None, ranks))).labels):
-            with warnings.catch_warnings():  # the report has these, and for all ranks together
-                warnings.simplefilter("ignore", DoubtWarning)
-                progress = self.settings.progress and run.is_main
-                parts = [tm.evaluate(model, _loader(share), seed=run.seed, progress=progress, **self.options)]
-        if ranks > 1:
-            gathered: list[Any] = [None] * ranks
-            dist.all_gather_object(gathered, parts)
-            parts = [part for each in gathered for part in each]
-        return tm.Evaluation.joined(parts)
 
     def draw(self, models: dict[str, nn.Module], data: ImageData) -> None:
         if self._found:
@@ -123,20 +117,33 @@ class Evaluator:
         return figure
 
     def _accuracy_against_epsilon(self, models: dict[str, nn.Module], data: ImageData) -> Curves:
-        test = data.test.sample(self.settings.test_size).sample(self.settings.eval.sweep_images)
-        panel = Panel(
-            f"attack radius ({self.norm})", f"accuracy under PGD-{_FIGURE_STEPS}", markers=True, ylim=(-0.02, 1.02)
-        )
-        figure = Curves(f"{self.title}: {len(test.labels)} test images", {"accuracy": panel})
-        for method, model in models.items():
-            radii = (self.epsilon * k / 4 for k in range(7))
-            figure.add(
-                "accuracy",
-                method,
-                [(r, accuracy(model, test, pgd(r, self.norm, _FIGURE_STEPS))) for r in radii],
-                self.run.seed,
-            )
+        attacked = data.test.sample(self.settings.test_size).sample(self.settings.eval.images)
+        rows = Split(torch.arange(len(attacked.labels)), attacked.labels).sample(self.settings.eval.sweep_images).images
+        panel = Panel(f"attack radius ({self.norm})", "robust accuracy, by the race", markers=True, ylim=(-0.02, 1.02))
+        figure = Curves(f"{self.title}: {len(rows)} test images", {"accuracy": panel})
+        for name, model in models.items():
+            found, images = self._found.get(name), attacked.take(rows)
+            # A random model's race is the default attacks, which would take many times as long as training.
+            if is_random := found is not None and found.chances is not None:
+                figure.notes[name] = f"random, so by PGD-{_FIGURE_STEPS}"
+            withstands = partial(self._withstands, name, in_float32(model), images, is_random)
+            robust = torch.ones_like(rows, dtype=torch.bool) if found is None else found.robust[rows]
+            if (found is None or "race" not in found.attacks) and robust.any():
+                robust[robust.clone()] = withstands(1, robust.nonzero().flatten())
+            points = accuracy_by_radius(_SHARES, 1, robust, withstands)
+            figure.add("accuracy", name, [(share * self.epsilon, left) for share, left in points], self.run.seed)
         return figure
+
+    def _withstands(
+        self, name: str, model: nn.Module, images: Split, is_random: bool, share: float, rows: Tensor
+    ) -> Tensor:
+        radius = share * self.epsilon
+        effort = {key: self.options[key] for key in ("targets", "queries", "draws") if key in self.options}
+        options = {"epsilon": radius, "norm": self.norm, "queries": _FIGURE_QUERIES} | effort
+        options["attacks"] = pgd(radius, self.norm, _FIGURE_STEPS) if is_random else "race"
+        with warnings.catch_warnings():  # The report has said what there is to say of this model.
+            warnings.simplefilter("ignore")
+            return judged(self.run, f"{name}_at_{share:g}", model, images.take(rows), False, **options).robust
 
     def _attacked_images(self, models: dict[str, nn.Module], data: ImageData) -> Pictures:
         figure, shown = Pictures(f"{self.title}: each model's answer under PGD"), data.test.sample(8).to("cpu")
@@ -151,14 +158,3 @@ class Evaluator:
             captions = [f"{'✓' if a == label else '✗'} {n}" for a, n, label in zip(answers, names, labels.tolist())]
             figure.add(method, attacked, captions)
         return figure
-
-
-def _loader(split: Split) -> DataLoader[Any]:
-    rows: Any = range(len(split.labels))
-    return DataLoader(rows, batch_size_for(split), collate_fn=lambda chosen: split.take(torch.tensor(chosen)).to("cpu"))
-
-
-def radius_text(epsilon: float) -> str:
-    """As people write it: 0.3, but 8/255."""
-    levels = round(255 * epsilon)
-    return f"{levels}/255" if epsilon != round(epsilon, 4) and abs(255 * epsilon - levels) < 1e-9 else f"{epsilon:g}"

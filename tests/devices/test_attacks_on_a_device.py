@@ -13,6 +13,8 @@ from torch_minimax.recipes import load_model
 from torch_minimax.recipes.experiments.evaluate import _device
 
 import torch_minimax as tm
+from torch_minimax.robust.attacks.climbing import ascend, search
+from torch_minimax.robust.threats.threat import Neighbourhood
 
 pytestmark = pytest.mark.second_device
 NORMALISED = {"mean": [0.5, 0.4], "std": [0.25, 0.5]}
@@ -63,15 +65,27 @@ def test_kept_perturbations_with_the_table_and_the_indices_anywhere(table, indic
 
 
 @pytest.mark.parametrize(("norm", "epsilon"), [("linf", 0.03), ("l2", 0.12)])
+@pytest.mark.parametrize("attacks", [("apgd", "apgd_targeted", "square"), "race"])
 @FEW_ITERATIONS
-def test_evaluate(norm, epsilon):
+def test_evaluate(norm, epsilon, attacks):
     def withstood(device):
         model, images, labels = classifier_and_data("cpu")
-        options = {"norm": norm, "targets": 1, "queries": 5, "progress": False, **NORMALISED}
+        options = {"norm": norm, "attacks": attacks, "targets": 1, "queries": 5, "progress": False, **NORMALISED}
         return tm.evaluate(model.to(device), (images, labels), epsilon, **options).withstood
 
     found, expected = on_both(withstood)
     assert torch.equal(found, expected) and expected.min() < expected.max()
+
+
+@pytest.mark.parametrize("norm", ["linf", "l2"])
+def test_the_races_steps_and_queries_do_not_make_the_host_wait(norm):
+    model, images, labels = classifier_and_data(DEVICE)
+    around = Neighbourhood(images, 1e-4, norm, tm.Box()).inexact()
+    with torch.no_grad(), second_device.counting() as ascent:
+        ascend(model, around, labels, (labels + 1) % 4, None, 10)
+    with torch.no_grad(), second_device.counting() as searching:
+        search(model, around, labels, images, 200)
+    assert not ascent.waits.total() and 0 < searching.waits.total() <= 3
 
 
 def test_evaluate_finds_the_device_of_a_model_without_parameters():
@@ -121,6 +135,8 @@ def test_a_recipe(name, tmp_path):
         mock.patch("torch_minimax.recipes.reporting.figures._draw"),
         mock.patch("torch_minimax.robust.evaluation.evaluate._LOOKS", 1),
         mock.patch("torch_minimax.recipes.robust.evaluator._FIGURE_STEPS", 1),
+        mock.patch("torch_minimax.recipes.robust.evaluator._FIGURE_QUERIES", 1),
+        mock.patch("torch_minimax.recipes.robust.evaluator._SHARES", (0.5, 1)),
         mock.patch("torch_minimax.recipes.training.muon.has_fast_bfloat16", return_value=False),
     ):
         assert_close(*on_both(trained), rtol=1e-3, atol=1e-4)
