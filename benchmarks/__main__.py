@@ -17,6 +17,8 @@ NAMES = {
     "weight_radius": ("robustness.adversaries:weights", "fashion_mnist"),
     "cifar_adversaries": ("robustness.adversaries:on_cifar", "cifar10"),
     "adversaries_cost": ("robustness.adversaries:cost", None),
+    "race": ("robustness.race:run", "outside_models"),
+    "whole_test_sets": ("robustness.race:whole_test_sets", None),
     "rare_groups": ("robustness.rare_groups:run", "libsvm"),
     "threshold": ("robustness.threshold:run", "mnist"),
     "epoch": ("speed.epoch:run", "mnist"),
@@ -32,6 +34,7 @@ def main() -> None:
     parser.add_argument("--fashion-mnist", type=Path, help="the data.root of Fashion-MNIST")
     parser.add_argument("--cifar10", type=Path, help="the data.root of CIFAR-10")
     parser.add_argument("--libsvm", type=Path, help="the folder of dna, pendigits, letter and madelon")
+    parser.add_argument("--outside-models", type=Path, help="a folder of classifiers as .npz files, for race")
     parser.add_argument("--netlib", type=Path, help="a folder of linear programs as .npz files, for outside")
     parser.add_argument("--half", choices=("tuning", "held_out"), default="held_out", help="of auto's suite")
     arguments = parser.parse_args()
