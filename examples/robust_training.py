@@ -24,6 +24,6 @@ for _ in range(20):
         perturbed = adversary.visit(indices, batch)
         game.step(lambda: nn.functional.cross_entropy(model(perturbed), answers))
 
-evaluation = tm.evaluate(model, (inputs[800:], labels[800:]), epsilon=0.1, queries=500)
+evaluation = tm.evaluate(model, (inputs[800:], labels[800:]), epsilon=0.1, attacks="race")
 print(evaluation)
 assert evaluation.robust_accuracy > 0.9

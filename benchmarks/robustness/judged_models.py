@@ -59,7 +59,7 @@ CASES = [
     Case("our_cifar", "cifar10", "linf", 8 / 255, 100),
     Case("our_cifar", "cifar10", "l2", 0.5, 100),
 ]
-_OUR_KEYS = {"our_mnist_for_l2": ["norm=l2", "epsilon=1.5", "epochs=5"]}
+_OUR_KEYS = {"our_mnist_for_l2": ["norm=l2", "epsilon=1.5", "epochs=5"], "our_fashion_weighted": ["worst_class=true"]}
 
 
 class _Hiding(nn.Module):

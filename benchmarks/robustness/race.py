@@ -20,7 +20,13 @@ from ..common.timing import print_table
 from .judged_models import CASES, Case, loaded, trained
 
 _SEEDS = range(3)
-_HEADLINES = {"our_mnist": ("mnist", 3), "our_fashion": ("fashion_mnist", 3), "our_cifar": ("cifar10", 1)}
+#: Each one's data and its number of seeds.
+_HEADLINES = {
+    "our_mnist": ("mnist", 3),
+    "our_fashion": ("fashion_mnist", 3),
+    "our_fashion_weighted": ("fashion_mnist", 3),
+    "our_cifar": ("cifar10", 1),
+}
 
 
 class Counted(nn.Module):
@@ -110,4 +116,4 @@ def whole_test_sets(arguments: Namespace) -> None:
             found = recipe(Path(f"{run}_judged"), "experiment=evaluate", f"run='{run}'", "eval.sweep_images=1")
             rows.append([seed, *(100 * found[key] for key in keys)])
         means = [["mean", *(statistics.fmean(column) for column in [*zip(*rows)][1:])]] if rows else []
-        print_table([f"{data}, seed", "clean", "PGD-50", "the race", "its worst class"], rows + means)
+        print_table([f"{name}, seed", "clean", "PGD-50", "the race", "its worst class"], rows + means)

@@ -97,7 +97,7 @@ class Ensemble(Arguments):
 
     attacks = Key(ListOf(NAME), "by `tm.evaluate`'s names", [])
     targets = Key(COUNT, "the likeliest wrong classes that a targeted attack tries", None)
-    queries = Key(COUNT, "of Square, for each image", None)
+    queries = Key(COUNT, "of Square, or of the race's longest search, for each image", None)
     draws = Key(COUNT, "for a random model, the passes over which a gradient is averaged", None)
 
 

@@ -75,7 +75,8 @@ def test_what_may_change(old):
     assert (config.epochs, config.trainer.devices, config.data.root, config.eval.images) == (9, 2, "moved", 3)
     assert config.eval.name == OmegaConf.load(old / "config.yaml").eval.name
     assert resumed(old, "eval=autoattack").eval == configured("scale=smoke", "eval=autoattack").eval
-    assert resumed(old, "eval.ensemble.queries=7").eval.ensemble.attacks == ["race"]
+    stored = OmegaConf.select(OmegaConf.load(old / "config.yaml"), "eval.ensemble.attacks", default=["race"])
+    assert resumed(old, "eval.ensemble.queries=7").eval.ensemble.attacks == stored
 
 
 def test_literal_defaults_of_other_experiments_may_have_changed(tmp_path):
