@@ -128,7 +128,12 @@ def redraw(folder: Path) -> None:
     if not (layouts := _layouts(folder)):
         raise ValueError(f"{folder} has no {_INDEX}, so it holds no figures to draw")
     for name, layout in layouts.items():
-        _draw(folder, name, layout)
+        try:
+            _draw(folder, Path(name).name, layout)
+        except (KeyError, ValueError) as error:
+            raise ValueError(
+                f"cannot draw {folder / name}.csv: it needs its header, commas and plain numbers ({error!r})"
+            ) from error
 
 
 def file_names(figure: str) -> list[str]:

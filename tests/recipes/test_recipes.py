@@ -40,6 +40,9 @@ def test_redraw_from_the_csv_files(tmp_path):
     (tmp_path / "convergence.png").unlink()
     run(tmp_path, "redraw=true")
     assert (tmp_path / "convergence.png").read_bytes() == picture
+    (tmp_path / "convergence.csv").write_text((tmp_path / "convergence.csv").read_text().replace(",", ";"))
+    with pytest.raises(ValueError, match=r"convergence\.csv: it needs its header"):
+        run(tmp_path, "redraw=true")
 
 
 def test_every_config_composes():
