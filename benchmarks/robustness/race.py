@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from omegaconf import OmegaConf
 from pyautoattack import AutoAttack
 from torch import Tensor, nn
 
@@ -113,7 +114,8 @@ def whole_test_sets(arguments: Namespace) -> None:
         rows = []
         for seed in range(seeds if getattr(arguments, data) else 0):
             run = trained(name, data, arguments, seed)
-            found = recipe(Path(f"{run}_judged"), "experiment=evaluate", f"run='{run}'", "eval.sweep_images=1")
+            threat = "norm=linf", f"epsilon={OmegaConf.load(run / 'config.yaml').epsilon}"
+            found = recipe(Path(f"{run}_judged"), "experiment=evaluate", f"run='{run}'", *threat, "eval.sweep_images=1")
             rows.append([seed, *(100 * found[key] for key in keys)])
         means = [["mean", *(statistics.fmean(column) for column in [*zip(*rows)][1:])]] if rows else []
         print_table([f"{name}, seed", "clean", "PGD-50", "the race", "its worst class"], rows + means)
