@@ -17,6 +17,7 @@ from torch.ao import quantization
 
 import torch_minimax as tm
 from torch_minimax.errors import StaleCheckpointError
+from torch_minimax.robust.attacks.race import Race, Round, Standings
 
 race = partial(tm.evaluate, attacks="race", queries=100, progress=False)
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -74,6 +75,22 @@ def test_it_widens_its_search_where_gradients_mislead(hide):
     with pytest.warns(UserWarning, match="masks its gradients|zero or NaN"):
         found = race(partial(hide, model), data, 0.02, queries=1000)
     assert found.robust.sum() <= truth + 1 < 30
+
+
+def test_a_few_large_gains_do_not_widen_a_dear_round():
+    gaps, tried = torch.linspace(1, 3, 200), []
+
+    class Lucky(Race):
+        def _climb(self, plan, state, rows, places):
+            tried.extend(rows.tolist())
+            return 5.0 * (rows == 0) + 0.01
+
+    nothing = torch.zeros(200)
+    for outliers, expected in ((0.0, 200), (0.2, 10)):
+        tried.clear()
+        state = Standings(nothing, -gaps, None, None, nothing.bool(), nothing.clone(), 0)
+        Lucky(None, None, None, 50, 100, True)._run(Round(queries=1, nearest=0.05, outliers=outliers), state)
+        assert sorted(tried) == list(range(expected))
 
 
 def test_a_linear_models_unlikely_class_is_found():

@@ -1,9 +1,9 @@
 """The race: an attack that spends its passes on the examples that it may still break.
 
 As in successive halving :cite:p:`karnin2013`, cheap rounds rank the pairs of an example and a wrong class by the gap
-that is left, and dearer rounds go to the nearest. How many go on is not fixed. Each round first tries the nearest few
-and notes the most that any of them gained. It then takes every pair whose gap is within reach of such a gain, and so
-on until none is left. Where gradients are honest the gains soon vanish, and where they mislead, the search widens.
+that is left, and dearer rounds go to the nearest. How many go on is not fixed. Each round first tries a few and notes
+how much they gained. It then takes every pair whose gap is within reach of such a gain, and so on until none is left.
+Where gradients are honest the gains soon vanish, and where they mislead, the race widens.
 """
 
 import math
@@ -17,34 +17,46 @@ from torch import Tensor
 from ...tensors.seeding import seeded
 from ..threats.threat import Neighbourhood
 from .climbing import Best, ascend, per_row, search
+from .ensemble import Ensemble
 from .margins import MOST_CLASSES, Classifier, lead_of, rivals, slope, wrong_lead
 
 
 class Round(NamedTuple):
-    """It has either ``steps`` of gradient ascent, or a search with that share of the ``queries``."""
+    """It has ``steps`` of gradient ascent, or a search with that share of the ``queries``, or a run of ``fab``."""
 
     steps: int = 0
     queries: float = 0.0
+    fab: bool = False
     #: Whether it starts at a random point, and not at the best so far.
     afresh: bool = False
     #: It tries at least the nearest pairs, so many for each standing example, and ``each`` example's own nearest.
     nearest: float = 0.0
     each: int = 0
-    #: A gap is within reach if it is under this many times the largest gain.
+    #: It also tries the nearest pair of this share of the examples, evenly spread from the nearest to the farthest.
+    spread: float = 0.0
+    #: A gap is within reach if it is under this many times the largest gain. A dear round first sets aside a share of
+    #: the gains as ``outliers``, since among many examples a few always gain far more than the rest.
     reach: float = 2.0
+    outliers: float = 0.0
     #: It runs again while it breaks examples, up to this often in all.
     repeats: int = 1
 
 
+#: A search goes on with an example whose gap is under so many times its own gain. For the others, it expects what the
+#: last one gained once that share of outliers is set aside.
+_OWN_REACH, _USUAL = 3.0, 0.1
+_LEAST_SPREAD = 4
 ROUNDS = [
     Round(steps=4, nearest=0.2, reach=1.0),
     Round(steps=8, afresh=True, each=2, reach=1.0),  # The gradient at a clean point can hide how near an example is.
     Round(steps=20, nearest=0.1, reach=1.0),
-    Round(steps=40, afresh=True, nearest=0.1, repeats=4),
-    Round(queries=0.05, nearest=0.05),
-    Round(queries=0.3, afresh=True, nearest=0.01),
-    Round(queries=0.25, reach=1.5),
-    Round(queries=1.0, afresh=True, reach=1.0),  # Square's full effort, for a model that hides its gradients.
+    Round(steps=40, afresh=True, nearest=0.1, outliers=0.01, repeats=4),
+    # FAB comes from outside the ball, and so finds wrong points that no ascent leads to, at any gap.
+    Round(fab=True, spread=0.03),
+    Round(queries=0.05, nearest=0.1, spread=0.02, reach=2.5),
+    Round(queries=0.3, afresh=True, nearest=0.03, outliers=0.2),
+    Round(queries=0.25, outliers=0.2),
+    Round(queries=1.0, afresh=True, reach=1.0, outliers=0.2),  # This is Square's full effort.
     Round(steps=20, nearest=0.02, reach=1.0),
 ]
 
@@ -60,6 +72,8 @@ class Standings:
     leads: Tensor
     #: Whether an example's gradient was zero, so that its gap says nothing.
     flat: Tensor
+    #: What searches have gained on each example lately. Gradients may mislead on a few examples alone.
+    searched: Tensor
     seed: int
     rounds_done: int = 0
     #: The examples that a search broke after gradients had failed.
@@ -88,7 +102,7 @@ class Race:
             ranked.append(rivals(logits, self.labels[rows])[:, :MOST_CLASSES])
         aims = (order := torch.cat(ranked))[:, :targets].clone()
         leads, flat = torch.full_like(aims, -math.inf, dtype=clean.dtype), torch.ones_like(everyone, dtype=torch.bool)
-        state = Standings(clean.clone(), torch.cat(margins), aims, leads, flat, seed)
+        state = Standings(clean.clone(), torch.cat(margins), aims, leads, flat, clean.new_zeros(len(clean)), seed)
         errors: list[Tensor] = []
         for place in range(order.shape[1] if self.differentiable else 0):
             # Only a linear model has the unlikely classes tried as well, since that step then settles it exactly.
@@ -131,32 +145,37 @@ class Race:
         gaps = -(state.margins[:, None] if plan.queries else state.leads).nan_to_num(-math.inf)
         untried = (state.margins <= 0)[:, None].expand_as(gaps).clone()
         standing = int(untried[:, 0].sum())
-        if plan.steps:
-            untried[:, 1:] &= ~state.flat[:, None]  # Without a gradient, one aim is as good as another.
-        order = gaps.masked_fill(~untried, math.inf).flatten().argsort(stable=True)
-        chosen = (order.argsort() < math.ceil(plan.nearest * standing)).view_as(gaps)
-        chosen |= gaps.argsort(dim=1, stable=True).argsort(dim=1) < plan.each
-        if plan.queries and plan.nearest:
-            chosen |= state.flat[:, None]
-        expected, most = state.search_gain if plan.queries else 0.0, 0.0
+        if not plan.queries:  # Without a gradient, one aim is as good as another, and FAB can do nothing.
+            untried[:, 0 if plan.fab else 1 :] &= ~state.flat[:, None]
+        chosen = _tried_in_any_case(plan, gaps.masked_fill(~untried, math.inf), standing)
+        if plan.queries:
+            chosen |= (gaps < _OWN_REACH * state.searched[:, None]) | (state.flat[:, None] & bool(plan.nearest))
+            state.searched /= 2
+        expected, most, gains = state.search_gain if plan.queries else 0.0, 0.0, []
         while True:
             chosen = (chosen | (gaps < plan.reach * max(expected, most))) & untried & (state.margins <= 0)[:, None]
+            if plan.fab:  # It is dear, so an example's next aim waits until this one has failed.
+                chosen &= _ranks(gaps.masked_fill(~chosen, math.inf)) == 0
             if not len(pairs := chosen.nonzero()):
                 break
             untried &= ~chosen
-            gains = torch.cat([self._climb(plan, state, *each.unbind(1)) for each in _batches(pairs, self.batch_size)])
-            most = max(most, gains.nan_to_num(0.0).max().item())
-        if plan.queries:
-            state.search_gain = max(most, expected / 2)
+            gains += [self._climb(plan, state, *each.unbind(1)) for each in _batches(pairs, self.batch_size)]
+            ranked = torch.cat(gains).nan_to_num(0.0).sort(descending=True).values
+            most = max(most, ranked[int(plan.outliers * len(ranked))].item())
+        if plan.queries and gains:
+            state.search_gain = max(ranked[int(_USUAL * len(ranked))].item(), expected / 2)
         return standing - int((state.margins <= 0).sum())
 
     def _climb(self, plan: Round, state: Standings, rows: Tensor, places: Tensor) -> Tensor:
         """What each pair gains."""
         near, labels, start = self.around.subset(rows).inexact(), self.labels[rows], None
+        if plan.fab:
+            return self._fab(state, rows, places)
         if plan.queries:
             before, start = state.margins[rows], near.corner() if plan.afresh else state.points[rows]
             found = search(self.classify, near, labels, start, math.ceil(plan.queries * self.queries))
             after = found.margins
+            state.searched[rows] = state.searched[rows].fmax(after - before)
         else:
             before = state.leads[rows, places]
             if not plan.afresh:  # Only an example's best point is kept, so its other aims start again.
@@ -165,6 +184,29 @@ class Race:
             state.leads[rows, places] = after.fmax(before)
         _keep(state, rows, found)
         return after - before
+
+    def _fab(self, state: Standings, rows: Tensor, places: Tensor) -> Tensor:
+        """It reports only a point that fools the model, so a pair gains its whole gap or nothing."""
+        near, labels = self.around.subset(rows), self.labels[rows]
+        points = Ensemble(1, 1, 1).fab(self.classify, near, labels, state.aims[rows, places])
+        margins = wrong_lead(self.classify(points), labels).to(points)
+        _keep(state, rows, Best(points, margins))
+        return -state.leads[rows, places] * (margins > 0)
+
+
+def _tried_in_any_case(plan: Round, gaps: Tensor, standing: int) -> Tensor:
+    chosen = (_ranks(gaps.flatten()) < math.ceil(plan.nearest * standing)).view_as(gaps) | (_ranks(gaps) < plan.each)
+    if plan.spread and standing:
+        least, places = gaps.min(dim=1)
+        tried = min(standing, max(_LEAST_SPREAD, math.ceil(plan.spread * standing)))
+        rows = least.argsort(stable=True)[torch.arange(tried, device=gaps.device) * standing // tried]
+        chosen[rows, places[rows]] = True
+    return chosen
+
+
+def _ranks(gaps: Tensor) -> Tensor:
+    """Along the last dimension, where 0 is the nearest."""
+    return gaps.argsort(stable=True).argsort()
 
 
 def _keep(state: Standings, rows: Tensor, found: Best) -> None:
