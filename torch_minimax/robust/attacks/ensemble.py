@@ -66,13 +66,9 @@ class Ensemble:
                     break
         return found
 
-    def fab(self, classify: Classifier, around: Neighbourhood, labels: Tensor, aims: Tensor) -> Tensor:
-        """FAB towards the classes ``aims``: an allowed point where that class leads, or else the clean one."""
-
-        def two_classes(points: Tensor) -> Tensor:
-            return classify(points).gather(1, torch.stack([labels, aims], dim=1))
-
-        return around.admitted(self._pyautoattack("fab_targeted", two_classes, around, torch.zeros_like(labels), 0))
+    def fab(self, classify: Classifier, around: Neighbourhood, labels: Tensor, aim: int) -> Tensor:
+        """One run of targeted FAB: for each example, an allowed point that fools ``classify``, or else its own."""
+        return around.admitted(self._pyautoattack("fab_targeted", classify, around, labels, aim))
 
     def _runs(self, name: str, classify: Classifier, around: Neighbourhood, random: bool) -> Iterator[Run]:
         if name == RACE:  # One lucky draw would decide a random model's ranking, so it gets the default attacks.

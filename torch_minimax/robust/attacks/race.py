@@ -32,7 +32,7 @@ class Round(NamedTuple):
     #: It tries at least the nearest pairs, so many for each standing example, and ``each`` example's own nearest.
     nearest: float = 0.0
     each: int = 0
-    #: It also tries the nearest pair of this share of the examples, evenly spread from the nearest to the farthest.
+    #: It also tries the first pair of this share of the examples, evenly spread from the nearest to the farthest.
     spread: float = 0.0
     #: A gap is within reach if it is under this many times the largest gain. A dear round first sets aside a share of
     #: the gains as ``outliers``, since among many examples a few always gain far more than the rest.
@@ -154,8 +154,8 @@ class Race:
         expected, most, gains = state.search_gain if plan.queries else 0.0, 0.0, []
         while True:
             chosen = (chosen | (gaps < plan.reach * max(expected, most))) & untried & (state.margins <= 0)[:, None]
-            if plan.fab:  # It is dear, so an example's next aim waits until this one has failed.
-                chosen &= _ranks(gaps.masked_fill(~chosen, math.inf)) == 0
+            if plan.fab:  # A run aims at one place in the order of the wrong classes, so the likelier go first.
+                chosen &= chosen.any(dim=0).cumsum(dim=0) == 1
             if not len(pairs := chosen.nonzero()):
                 break
             untried &= ~chosen
@@ -188,7 +188,7 @@ class Race:
     def _fab(self, state: Standings, rows: Tensor, places: Tensor) -> Tensor:
         """It reports only a point that fools the model, so a pair gains its whole gap or nothing."""
         near, labels = self.around.subset(rows), self.labels[rows]
-        points = Ensemble(1, 1, 1).fab(self.classify, near, labels, state.aims[rows, places])
+        points = Ensemble(1, 1, 1).fab(self.classify, near, labels, int(places[0]))
         margins = wrong_lead(self.classify(points), labels).to(points)
         _keep(state, rows, Best(points, margins))
         return -state.leads[rows, places] * (margins > 0)
@@ -197,10 +197,9 @@ class Race:
 def _tried_in_any_case(plan: Round, gaps: Tensor, standing: int) -> Tensor:
     chosen = (_ranks(gaps.flatten()) < math.ceil(plan.nearest * standing)).view_as(gaps) | (_ranks(gaps) < plan.each)
     if plan.spread and standing:
-        least, places = gaps.min(dim=1)
         tried = min(standing, max(_LEAST_SPREAD, math.ceil(plan.spread * standing)))
-        rows = least.argsort(stable=True)[torch.arange(tried, device=gaps.device) * standing // tried]
-        chosen[rows, places[rows]] = True
+        rows = gaps.amin(dim=1).argsort(stable=True)[torch.arange(tried, device=gaps.device) * standing // tried]
+        chosen[rows, 0] = True
     return chosen
 
 
