@@ -64,9 +64,7 @@ def weak_attacks(monkeypatch):
     monkeypatch.setattr("torch_minimax.robust.attacks.ensemble._ITERATIONS", 3)
     from torch_minimax.robust.attacks import race
 
-    monkeypatch.setattr(
-        race, "ROUNDS", [race.Round(2, afresh=True, each=1), race.Round(queries=0.05, nearest=0.05)]
-    )
+    monkeypatch.setattr(race, "ROUNDS", [race.Round(2, afresh=True, each=1), race.Round(queries=0.05, nearest=0.05)])
 
 
 @pytest.fixture

@@ -93,7 +93,6 @@ def test_guises(guise):
     assert found.robust_accuracy == (distance > in_a_gap(distance)).sum().item() / 60
 
 
-@pytest.mark.filterwarnings("ignore:.*far outside the ball")
 def test_bounds_hold_back_every_attack():
     def model(inputs):
         return torch.stack([inputs.sum(dim=1) - 0.85, 0 * inputs[:, 0]], dim=1)
@@ -101,9 +100,10 @@ def test_bounds_hold_back_every_attack():
     def cheat(model, inputs, labels):
         return inputs - 1
 
-    data, attacks = (torch.full((1, 2), 0.5), torch.tensor([0])), ["apgd", "square", cheat]
+    data, attacks = (torch.full((1, 2), 0.5), torch.tensor([0])), [cheat, "apgd", "square"]
     for low, robust in ((0.45, 1), (torch.tensor([0.48, 0.0]), 1), (torch.tensor([0.44, 0.0]), 0)):
-        assert evaluate(model, data, 0.1, bounds=(low, 1), attacks=attacks).robust_accuracy == robust
+        with pytest.warns(UserWarning, match="far outside the ball"):
+            assert evaluate(model, data, 0.1, bounds=(low, 1), attacks=attacks).robust_accuracy == robust
 
 
 @pytest.mark.parametrize("shape", [(1, 10, 10), (4,)])

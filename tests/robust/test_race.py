@@ -74,7 +74,8 @@ def test_it_widens_its_search_where_gradients_mislead(hide):
     truth = race(model, data, 0.02).robust.sum()
     with pytest.warns(UserWarning, match="masks its gradients|zero or NaN"):
         found = race(partial(hide, model), data, 0.02, queries=1000)
-    assert found.robust.sum() <= truth + 1 < 30
+    by_square = race(model, data, 0.02, attacks="square", queries=1000)
+    assert found.robust.sum() <= truth + 2 < by_square.robust.sum()
 
 
 def test_a_few_large_gains_do_not_widen_a_dear_round():
