@@ -55,6 +55,7 @@ CASES = [
     Case("our_mnist", "mnist", "linf", 0.3, 300),
     Case("our_fashion", "fashion_mnist", "linf", 0.1, 300, tuning=True),
     Case("our_fashion", "fashion_mnist", "l2", 1.0, 300, "itself", tuning=True),
+    Case("our_fashion_weighted", "fashion_mnist", "l2", 1.0, 300, "itself"),
     Case("our_mnist_for_l2", "mnist", "l2", 1.5, 300),
     Case("our_cifar", "cifar10", "linf", 8 / 255, 100),
     Case("our_cifar", "cifar10", "l2", 0.5, 100),

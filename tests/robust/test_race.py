@@ -16,8 +16,10 @@ from torch import nn
 from torch.ao import quantization
 
 import torch_minimax as tm
+from torch_minimax.constraints.box import Box
 from torch_minimax.errors import StaleCheckpointError
-from torch_minimax.robust.attacks.race import Race, Round, Standings
+from torch_minimax.robust.attacks.race import ROUNDS, Race, Round, Standings
+from torch_minimax.robust.threats.threat import Neighbourhood
 
 race = partial(tm.evaluate, attacks="race", queries=100, progress=False)
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -92,6 +94,25 @@ def test_a_few_large_gains_do_not_widen_a_dear_round():
         state = Standings(nothing, -gaps, None, None, nothing.bool(), nothing.clone(), 0)
         Lucky(None, None, None, 50, 100, True)._run(Round(queries=1, nearest=0.05, outliers=outliers), state)
         assert sorted(tried) == list(range(expected))
+
+
+@pytest.mark.parametrize(("share", "tried_at_most"), [(0.0, 10), (0.3, 600)])
+def test_fab_goes_on_at_any_gap_while_it_breaks_examples(share, tried_at_most, monkeypatch):
+    inputs, is_weak, tried = torch.linspace(1, 3, 200)[:, None], torch.rand(200, 3) < share, []
+
+    def model(points):
+        return torch.cat([points.where(points <= 3, -1), points.new_zeros(len(points), 3)], dim=1)
+
+    def fab(self, classify, around, labels, aim):
+        tried.extend(rows := torch.bucketize(around.clean[:, 0], inputs[:, 0]))
+        return around.clean + 9 * is_weak[rows, aim, None]
+
+    monkeypatch.setattr("torch_minimax.robust.attacks.race.Ensemble.fab", fab)
+    monkeypatch.setattr("torch_minimax.robust.attacks.race.ROUNDS", [each for each in ROUNDS if each.fab])
+    around = Neighbourhood(inputs, 0.1, "l2", Box(-math.inf, math.inf))
+    contest = Race(model, around, torch.zeros(200, dtype=torch.long), 50, 100, True)
+    points = contest.finish(contest.start(3), lambda: None)
+    assert torch.equal(model(points).argmax(dim=1) > 0, is_weak.any(dim=1)) and len(tried) <= tried_at_most
 
 
 def test_a_linear_models_unlikely_class_is_found():

@@ -3,7 +3,8 @@
 As in successive halving :cite:p:`karnin2013`, cheap rounds rank the pairs of an example and a wrong class by the gap
 that is left, and dearer rounds go to the nearest. How many go on is not fixed. Each round first tries a few and notes
 how much they gained. It then takes every pair whose gap is within reach of such a gain, and so on until none is left.
-Where gradients are honest the gains soon vanish, and where they mislead, the race widens.
+Where gradients are honest the gains soon vanish, and where they mislead, the race widens. FAB alone ignores the gaps,
+and goes on for as long as it breaks examples.
 """
 
 import math
@@ -40,6 +41,8 @@ class Round(NamedTuple):
     outliers: float = 0.0
     #: It runs again while it breaks examples, up to this often in all.
     repeats: int = 1
+    #: The tries of FAB that each example which it breaks pays for.
+    earns: int = 0
 
 
 #: A search goes on with an example whose gap is under so many times its own gain. For the others, it expects what the
@@ -50,9 +53,8 @@ ROUNDS = [
     Round(steps=4, nearest=0.2, reach=1.0),
     Round(steps=8, afresh=True, each=2, reach=1.0),  # The gradient at a clean point can hide how near an example is.
     Round(steps=20, nearest=0.1, reach=1.0),
-    Round(steps=40, afresh=True, nearest=0.1, outliers=0.01, repeats=4),
-    # FAB comes from outside the ball, and so finds wrong points that no ascent leads to, at any gap.
-    Round(fab=True, spread=0.03),
+    Round(steps=40, afresh=True, nearest=0.1, outliers=0.01, repeats=4, earns=2),
+    Round(fab=True, spread=0.03, earns=30),
     Round(queries=0.05, nearest=0.1, spread=0.02, reach=2.5),
     Round(queries=0.3, afresh=True, nearest=0.03, outliers=0.2),
     Round(queries=0.25, outliers=0.2),
@@ -80,6 +82,8 @@ class Standings:
     broken_by_search: int = 0
     #: The gain that the next search expects, from those before it.
     search_gain: float = 0.0
+    #: Those that the rounds so far have earned.
+    fab_tries: int = 0
 
 
 @dataclass(frozen=True)
@@ -133,8 +137,9 @@ class Race:
             # Each round has its own seed, so that a race which is resumed ends as it would have.
             with seeded(state.seed + state.rounds_done, state.points.device):
                 for _ in range(plan.repeats if self.differentiable or plan.queries else 0):
-                    if not (broken := self._run(plan, state)):
+                    if not (broken := self._fab(plan, state) if plan.fab else self._run(plan, state)):
                         break
+                    state.fab_tries += plan.earns * broken
                     state.broken_by_search += broken if plan.queries else 0
             state.rounds_done += 1
             after_each_round()
@@ -145,8 +150,8 @@ class Race:
         gaps = -(state.margins[:, None] if plan.queries else state.leads).nan_to_num(-math.inf)
         untried = (state.margins <= 0)[:, None].expand_as(gaps).clone()
         standing = int(untried[:, 0].sum())
-        if not plan.queries:  # Without a gradient, one aim is as good as another, and FAB can do nothing.
-            untried[:, 0 if plan.fab else 1 :] &= ~state.flat[:, None]
+        if not plan.queries:  # Without a gradient, one aim is as good as another.
+            untried[:, 1:] &= ~state.flat[:, None]
         chosen = _tried_in_any_case(plan, gaps.masked_fill(~untried, math.inf), standing)
         if plan.queries:
             chosen |= (gaps < _OWN_REACH * state.searched[:, None]) | (state.flat[:, None] & bool(plan.nearest))
@@ -154,8 +159,6 @@ class Race:
         expected, most, gains = state.search_gain if plan.queries else 0.0, 0.0, []
         while True:
             chosen = (chosen | (gaps < plan.reach * max(expected, most))) & untried & (state.margins <= 0)[:, None]
-            if plan.fab:  # A run aims at one place in the order of the wrong classes, so the likelier go first.
-                chosen &= chosen.any(dim=0).cumsum(dim=0) == 1
             if not len(pairs := chosen.nonzero()):
                 break
             untried &= ~chosen
@@ -169,8 +172,6 @@ class Race:
     def _climb(self, plan: Round, state: Standings, rows: Tensor, places: Tensor) -> Tensor:
         """What each pair gains."""
         near, labels, start = self.around.subset(rows).inexact(), self.labels[rows], None
-        if plan.fab:
-            return self._fab(state, rows, places)
         if plan.queries:
             before, start = state.margins[rows], near.corner() if plan.afresh else state.points[rows]
             found = search(self.classify, near, labels, start, math.ceil(plan.queries * self.queries))
@@ -185,22 +186,35 @@ class Race:
         _keep(state, rows, found)
         return after - before
 
-    def _fab(self, state: Standings, rows: Tensor, places: Tensor) -> Tensor:
-        """It reports only a point that fools the model, so a pair gains its whole gap or nothing."""
-        near, labels = self.around.subset(rows), self.labels[rows]
-        points = Ensemble(1, 1, 1).fab(self.classify, near, labels, int(places[0]))
-        margins = wrong_lead(self.classify(points), labels).to(points)
-        _keep(state, rows, Best(points, margins))
-        return -state.leads[rows, places] * (margins > 0)
+    def _fab(self, plan: Round, state: Standings) -> int:
+        """The number of examples that it breaks.
+
+        FAB comes from outside the ball, and so finds wrong points that no ascent leads to, at any gap. It therefore
+        takes the examples in a random order, the likelier wrong classes first, until its tries are used up.
+        """
+        standing = int((state.margins <= 0).sum())
+        tries = state.fab_tries + _spread(plan, standing)
+        for place in range(state.aims.shape[1]):
+            waiting = ((state.margins <= 0) & ~state.flat).nonzero().flatten()
+            waiting = waiting[torch.randperm(len(waiting), device=waiting.device)]
+            while len(rows := waiting[: min(tries, self.batch_size)]):
+                labels, waiting = self.labels[rows], waiting[len(rows) :]
+                points = Ensemble(1, 1, 1).fab(self.classify, self.around.subset(rows), labels, place)
+                _keep(state, rows, found := Best(points, wrong_lead(self.classify(points), labels).to(points)))
+                tries += plan.earns * int((found.margins > 0).sum()) - len(rows)
+        return standing - int((state.margins <= 0).sum())
 
 
 def _tried_in_any_case(plan: Round, gaps: Tensor, standing: int) -> Tensor:
     chosen = (_ranks(gaps.flatten()) < math.ceil(plan.nearest * standing)).view_as(gaps) | (_ranks(gaps) < plan.each)
-    if plan.spread and standing:
-        tried = min(standing, max(_LEAST_SPREAD, math.ceil(plan.spread * standing)))
+    if tried := _spread(plan, standing):
         rows = gaps.amin(dim=1).argsort(stable=True)[torch.arange(tried, device=gaps.device) * standing // tried]
         chosen[rows, 0] = True
     return chosen
+
+
+def _spread(plan: Round, standing: int) -> int:
+    return min(standing, max(_LEAST_SPREAD, math.ceil(plan.spread * standing))) if plan.spread else 0
 
 
 def _ranks(gaps: Tensor) -> Tensor:
