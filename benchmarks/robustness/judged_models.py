@@ -55,12 +55,17 @@ CASES = [
     Case("our_mnist", "mnist", "linf", 0.3, 300),
     Case("our_fashion", "fashion_mnist", "linf", 0.1, 300, tuning=True),
     Case("our_fashion", "fashion_mnist", "l2", 1.0, 300, "itself", tuning=True),
-    Case("our_fashion_weighted", "fashion_mnist", "l2", 1.0, 300, "itself"),
+    Case("our_fashion_weighted", "fashion_mnist", "l2", 1.0, 300, "itself", tuning=True),
+    Case("our_fashion_again", "fashion_mnist", "l2", 0.8, 300, "itself"),
     Case("our_mnist_for_l2", "mnist", "l2", 1.5, 300),
     Case("our_cifar", "cifar10", "linf", 8 / 255, 100),
     Case("our_cifar", "cifar10", "l2", 0.5, 100),
 ]
-_OUR_KEYS = {"our_mnist_for_l2": ["norm=l2", "epsilon=1.5", "epochs=5"], "our_fashion_weighted": ["worst_class=true"]}
+_OUR_KEYS = {
+    "our_mnist_for_l2": ["norm=l2", "epsilon=1.5", "epochs=5"],
+    "our_fashion_weighted": ["worst_class=true"],
+    "our_fashion_again": ["seed=1"],
+}
 
 
 class _Hiding(nn.Module):

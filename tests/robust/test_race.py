@@ -111,7 +111,8 @@ def test_fab_goes_on_at_any_gap_while_it_breaks_examples(share, tried_at_most, m
     monkeypatch.setattr("torch_minimax.robust.attacks.race.ROUNDS", [each for each in ROUNDS if each.fab])
     around = Neighbourhood(inputs, 0.1, "l2", Box(-math.inf, math.inf))
     contest = Race(model, around, torch.zeros(200, dtype=torch.long), 50, 100, True)
-    points = contest.finish(contest.start(3), lambda: None)
+    points = contest.finish(state := contest.start(3), lambda: None)
+    assert (state.search_gain > 1) == bool(share)
     assert torch.equal(model(points).argmax(dim=1) > 0, is_weak.any(dim=1)) and len(tried) <= tried_at_most
 
 

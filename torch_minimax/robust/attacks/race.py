@@ -163,10 +163,9 @@ class Race:
                 break
             untried &= ~chosen
             gains += [self._climb(plan, state, *each.unbind(1)) for each in _batches(pairs, self.batch_size)]
-            ranked = torch.cat(gains).nan_to_num(0.0).sort(descending=True).values
-            most = max(most, ranked[int(plan.outliers * len(ranked))].item())
+            most = max(most, _largest(gains, plan.outliers))
         if plan.queries and gains:
-            state.search_gain = max(ranked[int(_USUAL * len(ranked))].item(), expected / 2)
+            state.search_gain = max(_largest(gains, _USUAL), expected / 2)
         return standing - int((state.margins <= 0).sum())
 
     def _climb(self, plan: Round, state: Standings, rows: Tensor, places: Tensor) -> Tensor:
@@ -193,15 +192,19 @@ class Race:
         takes the examples in a random order, the likelier wrong classes first, until its tries are used up.
         """
         standing = int((state.margins <= 0).sum())
-        tries = state.fab_tries + _spread(plan, standing)
+        tries, gains = state.fab_tries + _spread(plan, standing), []
         for place in range(state.aims.shape[1]):
             waiting = ((state.margins <= 0) & ~state.flat).nonzero().flatten()
             waiting = waiting[torch.randperm(len(waiting), device=waiting.device)]
             while len(rows := waiting[: min(tries, self.batch_size)]):
                 labels, waiting = self.labels[rows], waiting[len(rows) :]
                 points = Ensemble(1, 1, 1).fab(self.classify, self.around.subset(rows), labels, place)
-                _keep(state, rows, found := Best(points, wrong_lead(self.classify(points), labels).to(points)))
-                tries += plan.earns * int((found.margins > 0).sum()) - len(rows)
+                margins = wrong_lead(self.classify(points), labels).to(points)
+                gains.append(-state.margins[rows] * (margins > 0))
+                _keep(state, rows, Best(points, margins))
+                tries += plan.earns * int((margins > 0).sum()) - len(rows)
+        if gains:  # If it often closed wide gaps, the searches may do so too.
+            state.search_gain = _largest(gains, _USUAL)
         return standing - int((state.margins <= 0).sum())
 
 
@@ -215,6 +218,12 @@ def _tried_in_any_case(plan: Round, gaps: Tensor, standing: int) -> Tensor:
 
 def _spread(plan: Round, standing: int) -> int:
     return min(standing, max(_LEAST_SPREAD, math.ceil(plan.spread * standing))) if plan.spread else 0
+
+
+def _largest(gains: list[Tensor], outliers: float) -> float:
+    """Once that share of them is set aside."""
+    ranked = torch.cat(gains).nan_to_num(0.0).sort(descending=True).values
+    return ranked[int(outliers * len(ranked))].item()
 
 
 def _ranks(gaps: Tensor) -> Tensor:
