@@ -11,7 +11,7 @@ from .report import Evaluation, same_examples
 
 
 class Comparison(NamedTuple):
-    """What :func:`compare` found."""
+    """What :func:`~torch_minimax.compare` found."""
 
     #: The first robust accuracy minus the second.
     difference: float

@@ -54,7 +54,7 @@ class Evaluation:
     notes: tuple[str, ...] = ()
     #: Each example's group, if ``groups`` was given.
     groups: Tensor | None = None
-    #: The threat: its radius, or the largest of several; its norm; and the rest of it in words.
+    #: The radius, or the largest of several. With the norm and the limits in words, it names the threat.
     epsilon: float | None = None
     norm: str | None = None
     limits: str = ""
