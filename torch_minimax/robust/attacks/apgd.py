@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..threats.threat import Neighbourhood
+from ..threats.threat import Neighbourhood, per_row
 from .margins import Classifier, Gain, is_right, slope
 
 #: After these of the usual 100 iterations a step may be halved. Each gap is 3 shorter than the last, and at least 6.
@@ -27,7 +27,7 @@ def apgd(
     for iteration in range(1, iterations + 1):
         if not random and fooled.all():
             break
-        moved = around.project_(points + step.view(-1, *[1] * (points.ndim - 1)) * around.steepest_inside(points, grad))
+        moved = around.project_(points + per_row(step, points) * around.steepest_inside(points, grad))
         if iteration > 1:
             momentum = (1 - _NEW_STEPS_SHARE) * (points - previous)
             moved = around.project_(points + (_NEW_STEPS_SHARE * (moved - points) + momentum))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..threats.threat import Neighbourhood
+from ..threats.threat import Neighbourhood, per_row
 from .margins import Classifier, lead_of, slope, wrong_lead
 
 #: A search looks this often for examples that it has broken, and drops them.
@@ -31,10 +31,6 @@ class Best(NamedTuple):
         """A tie goes to the new point, so that a search can cross a plateau."""
         better = margins >= self.margins
         return Best(points.where(per_row(better, points), self.points), margins.where(better, self.margins))
-
-
-def per_row(values: Tensor, like: Tensor) -> Tensor:
-    return values.view(-1, *[1] * (like.ndim - 1))
 
 
 def ascend(

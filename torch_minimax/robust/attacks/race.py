@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from ...tensors.seeding import seeded
-from ..threats.threat import Neighbourhood
-from .climbing import Best, ascend, per_row, search
+from ..threats.threat import Neighbourhood, per_row
+from .climbing import Best, ascend, search
 from .ensemble import Ensemble
 from .margins import MOST_CLASSES, Classifier, lead_of, rivals, slope, wrong_lead
 

@@ -115,10 +115,14 @@ def widened(inputs: Tensor) -> Tensor:
     return inputs.to(wide_dtype(inputs.dtype))
 
 
+def per_row(values: Tensor, like: Tensor) -> Tensor:
+    return values.view(-1, *[1] * (like.ndim - 1))
+
+
 def made_finite(grad: Tensor) -> Tensor:
     """NaN becomes 0, and an infinite slope, as of a square root at 0, the steepest finite one of its example."""
     finite = grad.nan_to_num(0.0, 0.0, 0.0)
-    steepest = finite.abs().reshape(len(grad), -1).amax(dim=1).view(-1, *[1] * (grad.ndim - 1))
+    steepest = per_row(finite.abs().reshape(len(grad), -1).amax(dim=1), grad)
     return finite.where(~grad.isinf(), grad.sign() * steepest.where(steepest > 0, 1.0))
 
 
@@ -225,7 +229,7 @@ class Neighbourhood:
             room = torch.where(offset > 0, self.high - self.clean, self.clean - self.low)
             squares, room = self._in_the_ball(offset).square(), self._in_the_ball(room).square()
             shrink = _shrink_factor(squares, room, self.epsilon**2, self.exact)
-            points.copy_(rounded_inwards(self.clean + offset * shrink.view(-1, *[1] * (points.ndim - 1)), self.clean))
+            points.copy_(rounded_inwards(self.clean + offset * per_row(shrink, points), self.clean))
         return points.clamp_(self.low, self.high)
 
 
