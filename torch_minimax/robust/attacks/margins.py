@@ -36,6 +36,11 @@ def wrong_lead(logits: Tensor, labels: Tensor) -> Tensor:
     return lead.clamp(max=0).where(is_right(logits, labels), lead.clamp(min=torch.finfo(torch.float32).tiny))
 
 
+def rounding_of(logits: Tensor) -> Tensor:
+    """For each example, the size below which a difference of its logits may be rounding alone."""
+    return 100 * torch.finfo(logits.dtype).eps * logits.abs().amax(dim=1)
+
+
 def rivals(logits: Tensor, labels: Tensor) -> Tensor:
     """Each example's wrong classes, the likeliest first."""
     return logits.scatter(1, labels[:, None], math.inf).argsort(dim=1, descending=True)[:, 1:]

@@ -19,7 +19,7 @@ from ...tensors.seeding import seeded
 from ..threats.threat import Neighbourhood, per_row
 from .climbing import Best, ascend, search
 from .ensemble import Ensemble
-from .margins import MOST_CLASSES, Classifier, lead_of, rivals, slope, wrong_lead
+from .margins import MOST_CLASSES, Classifier, lead_of, rivals, rounding_of, slope, wrong_lead
 
 
 class Round(NamedTuple):
@@ -127,8 +127,7 @@ class Race:
         _keep(state, rows, Best(points, wrong_lead(logits, labels).to(points)))
         state.flat[rows] &= ~grad.flatten(1).any(dim=1)
         expected = (grad * (points - near.clean)).flatten(1).sum(dim=1)
-        rounding = 100 * torch.finfo(logits.dtype).eps * logits.abs().amax(dim=1)
-        error = ((after - before - expected).abs() - rounding) / expected
+        error = ((after - before - expected).abs() - rounding_of(logits)) / expected
         return after.fmax(before).to(points), error.nan_to_num(1.0, 1.0, 1.0)
 
     def finish(self, state: Standings, after_each_round: Callable[[], None]) -> Tensor:

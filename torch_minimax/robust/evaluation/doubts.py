@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..attacks.margins import Classifier, lead_of, rivals, slope
+from ..attacks.margins import Classifier, lead_of, rivals, rounding_of, slope
 from ..threats.threat import WHOLE_RANGE, Neighbourhood, Radii
 
 #: The examples on which the gradient is checked, and the share of the radius over which it is.
@@ -38,8 +38,7 @@ def doubts_of_gradient(classify: Classifier, around: Neighbourhood, labels: Tens
     ahead, behind = middle + half, middle - half
     found, expected = gain(classify(ahead)) - gain(classify(behind)), (grad * (ahead - behind)).flatten(1).sum(dim=1)
     # A gradient of zero has a doubt of its own, and a difference that is lost in rounding says nothing.
-    rounding = 100 * torch.finfo(logits.dtype).eps * logits.abs().amax(dim=1)
-    telling = grad.flatten(1).any(dim=1) & (found.abs().maximum(expected.abs()) > rounding)
+    telling = grad.flatten(1).any(dim=1) & (found.abs().maximum(expected.abs()) > rounding_of(logits))
     if telling.sum() >= _CHECKED // 4 and ((found - expected) / found)[telling].abs().median() > 0.3:
         yield (
             "the model masks its gradients, or replaces them: they do not match finite differences. Unless that is a "
