@@ -126,3 +126,14 @@ def test_short_steps_add_up_in_half_precision():
         (perturbed := adversary.visit([0, 1], inputs)).sum().backward()
         adversary.step()
     assert_same(perturbed.detach(), inputs + 1 / 32)
+
+
+@pytest.mark.parametrize("norm", ["linf", "l2"])
+def test_ascent_starts_where_a_consistency_loss_is_flat(norm):
+    images, model = torch.rand(6, 1, 4, 4), torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(16, 3))
+    adversary = tm.PerturbationPlayer(6, (1, 4, 4), 0.1, norm=norm)
+    game, random = tm.AdversarialGDA(model, adversary, lr=0.0), torch.get_rng_state()
+    perturbed = adversary.visit(range(6), images)
+    game.step(lambda: (model(perturbed) - model(images)).square().sum())
+    assert ((model(images + adversary.table) - model(images)).norm(dim=1) > 0.01).all()
+    assert torch.equal(torch.get_rng_state(), random)

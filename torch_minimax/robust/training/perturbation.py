@@ -13,7 +13,7 @@ from ...tensors.screening import all_finite
 from ...tensors.transfer import sent
 from ...tensors.vector import Gradient, Vector
 from ..threats.normalisation import Normalisation, PerChannel
-from ..threats.threat import Bounds, Neighbourhood, norm_name, pixel_range, radius
+from ..threats.threat import Bounds, Neighbourhood, norm_name, per_row, pixel_range, radius
 from .augmentation import Draw, Transform, draw_for
 from .revisits import RevisitWatch
 
@@ -43,6 +43,18 @@ class _Attached(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None]:
         return grad, ctx.to_inputs(grad), None
+
+
+def _off_the_centre(grad: Tensor, visit: _Visit) -> Tensor:
+    """``grad``, with a direction for each example that is unperturbed and has no gradient.
+
+    A loss that compares clean and perturbed outputs is flat there, so ascent would never start. Any direction gains.
+    A fixed one leaves the random numbers of the user's program as they are.
+    """
+    sizes = (visit.points - visit.around.clean).abs_().add_(grad.abs())
+    stuck = sizes.reshape(len(grad), grad.shape[1:].numel()).sum(dim=1) == 0
+    direction = torch.arange(1, grad.shape[1:].numel() + 1, device=grad.device).float().square_().sin_()
+    return torch.where(per_row(stuck, grad), direction.view(grad.shape[1:]).to(grad.dtype), grad)
 
 
 class PerturbationPlayer(SelfContained):
@@ -224,7 +236,7 @@ class PerturbationPlayer(SelfContained):
                 grad = self.normalisation.pixel_gradient(grad)
                 if visit.draw is not None:
                     grad = visit.draw.gradient(visit.points, grad)
-                visit.around.ascend_(visit.points, grad, scale * group["lr"])
+                visit.around.ascend_(visit.points, _off_the_centre(grad, visit), scale * group["lr"])
                 if visit.points is not perturbed:
                     perturbed.copy_(self._as_handed_out(visit))
 
