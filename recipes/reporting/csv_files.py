@@ -16,8 +16,12 @@ _NUMBER = re.compile(r"-\d+(\.\d+)?(e[+-]?\d+)?")
 
 
 def write_csv(path: Path, rows: Iterable[Sequence[Any]]) -> None:
+    write_text(path, csv_text(rows))
+
+
+def csv_text(rows: Iterable[Sequence[Any]]) -> str:
     csv.writer(text := io.StringIO()).writerows(map(_as_text, row) for row in rows)
-    write_text(path, text.getvalue())
+    return text.getvalue()
 
 
 def read_csv(path: Path) -> list[dict[str, str]]:

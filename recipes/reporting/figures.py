@@ -1,5 +1,6 @@
 """Figures. Each is saved as a CSV of numbers and an entry in figures.json, and drawn from those alone."""
 
+import io
 import json
 import math
 import zlib
@@ -14,6 +15,7 @@ from matplotlib import figure as mpl
 from matplotlib import ticker
 
 from ..runtime.files import atomic_write, write_text
+from ..runtime.names import method_and_kept
 from .csv_files import read_csv, write_csv
 
 _INDEX = "figures.json"
@@ -154,15 +156,21 @@ def _layouts(folder: Path) -> dict[str, Any]:
 def _draw(folder: Path, name: str, layout: dict[str, Any]) -> None:
     rows = read_csv(folder / f"{name}.csv")
     figure = {"curves": _draw_curves, "pictures": _draw_pictures, "bars": _draw_bars}[layout["kind"]](rows, layout)
-    figure.suptitle(layout["title"], parse_math=False)
-    for axes in figure.axes:  # A name with dollar signs in it is no formula.
-        for text in (axes.title, axes.xaxis.label, axes.yaxis.label, *axes.texts):
-            text.set_parse_math(False)
-    with atomic_write(folder / f"{name}.png") as file:
-        figure.savefig(file, format="png", dpi=130)
+    figure.suptitle(layout["title"])
+    for kind, content in as_bytes(figure).items():
+        with atomic_write(folder / f"{name}.{kind}") as file:
+            file.write(content)
+
+
+def as_bytes(figure: mpl.Figure) -> dict[str, bytes]:
+    """As ``png`` and as ``pdf``."""
+    labels = (text for axes in figure.axes for text in (axes.title, axes.xaxis.label, axes.yaxis.label, *axes.texts))
+    for text in (*figure.texts, *labels):  # A name with dollar signs in it is no formula.
+        text.set_parse_math(False)
+    figure.savefig(png := io.BytesIO(), format="png", dpi=130)
     figure.set_layout_engine("none")  # laying it out again would take as long as drawing it
-    with atomic_write(folder / f"{name}.pdf") as file:
-        figure.savefig(file, format="pdf", metadata={"CreationDate": None})
+    figure.savefig(pdf := io.BytesIO(), format="pdf", metadata={"CreationDate": None})
+    return {"png": png.getvalue(), "pdf": pdf.getvalue()}
 
 
 def _draw_curves(rows: list[dict[str, str]], layout: dict[str, Any]) -> mpl.Figure:
@@ -173,7 +181,7 @@ def _draw_curves(rows: list[dict[str, str]], layout: dict[str, Any]) -> mpl.Figu
     lines = max(len(settings["text"].splitlines()) for settings in layout["panels"].values())
     height = math.ceil(len(layout["panels"]) / columns)
     figure = mpl.Figure(figsize=(max(4.2 * columns, 7.0), (3.2 + 0.13 * lines) * height + 1.1), layout="constrained")
-    legend, styles = {}, _styles(dict.fromkeys(row["method"] for row in rows))
+    legend, styles = {}, styles_of(dict.fromkeys(row["method"] for row in rows))
     for position, (key, settings) in enumerate(layout["panels"].items(), 1):
         panel, axes = Panel(**settings), figure.add_subplot(height, columns, position)
         axes.set(xlabel=panel.xlabel, ylabel=panel.ylabel, xscale=panel.xscale, yscale=panel.yscale)
@@ -195,24 +203,24 @@ def _draw_curves(rows: list[dict[str, str]], layout: dict[str, Any]) -> mpl.Figu
             _label_a_narrow_range(axes.xaxis, 60)
     labels = [f"{method} ({layout['notes'][method]})" if method in layout["notes"] else method for method in legend]
     if legend:
-        across = max(1, int(figure.get_figwidth() / (0.085 * max(map(len, labels)) + 0.7)))
-        figure.set_figheight(figure.get_figheight() + 0.25 * (math.ceil(len(labels) / across) - 1))
-        _add_legend(figure, [*legend.values()], labels, across)
+        add_legend(figure, [*legend.values()], labels)
     return figure
 
 
-def _add_legend(figure: mpl.Figure, handles: list[Any], labels: list[str], columns: int) -> None:
+def add_legend(figure: mpl.Figure, handles: list[Any], labels: list[str]) -> None:
     """The labels are set afterwards, since Matplotlib leaves out one that starts with an underscore."""
+    columns = max(1, int(figure.get_figwidth() / (0.085 * max(map(len, labels)) + 0.7)))
+    figure.set_figheight(figure.get_figheight() + 0.25 * (math.ceil(len(labels) / columns) - 1))
     legend = figure.legend(handles, [""] * len(labels), loc="outside lower center", ncols=columns, frameon=False)
     for text, label in zip(legend.get_texts(), labels):
         text.set(text=label, parse_math=False)
 
 
-def _styles(methods: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """Methods that share a colour differ in their dashes."""
+def styles_of(methods: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """Methods that share a colour differ in their dashes, as one method's kept weights do."""
     styles: dict[str, dict[str, Any]] = {}
     for method in methods:
-        shade = colour(method.split(" [")[0])
+        shade = colour(method_and_kept(method.split(" [")[0])[0])
         earlier = sum(style["color"] == shade for style in styles.values()) + (method in ("lower bound", "real images"))
         styles[method] = {"color": shade, "linestyle": _DASHES[earlier % len(_DASHES)], "linewidth": 1.5}
     return styles
@@ -248,18 +256,19 @@ def _draw_bars(rows: list[dict[str, str]], layout: dict[str, Any]) -> mpl.Figure
     methods = list(dict.fromkeys(row["method"] for row in rows))
     figure = mpl.Figure(figsize=(7.0, 1.5 + 0.16 * len(rows) + 0.1 * len(rows) / len(methods)), layout="constrained")
     axes, height = figure.add_subplot(xlim=(0, 1), xlabel=layout["label"]), 0.8 / len(methods)
-    bars = []
+    bars, styles = [], styles_of(methods)
     for position, method in enumerate(methods):
         own = [row for row in rows if row["method"] == method]
         value, low, high, reference = (np.array([float(row[key]) for row in own]) for key in Bars.header[2:])
         places = np.arange(len(own)) - 0.4 + height * (position + 0.5)
-        axes.barh(places, reference, height, color=colour(method), alpha=0.2)
-        bars.append(axes.barh(places, value, height, color=colour(method)))
+        shade, hatch = styles[method]["color"], {"-": "", "--": "////"}.get(styles[method]["linestyle"], "....")
+        axes.barh(places, reference, height, color=shade, alpha=0.2)
+        bars.append(axes.barh(places, value, height, color=shade, hatch=hatch, edgecolor="white", linewidth=0))
         axes.hlines(places, low, high, color="black", linewidth=1)
     axes.set_yticks(range(len(own)), [row["category"] for row in own], parse_math=False)
     axes.set_ylim(len(own) - 0.5, -0.5)
     axes.xaxis.set_major_formatter(ticker.PercentFormatter(1))
-    _add_legend(figure, bars, methods, min(len(methods), 4))
+    add_legend(figure, bars, methods)
     return figure
 
 

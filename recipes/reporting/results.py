@@ -9,8 +9,9 @@ Results = dict[str, dict[str, Any]]
 
 
 def over_seeds(rows: list[dict[str, Any]]) -> dict[str, Any]:
-    """The median of each metric; ``diverged`` if any seed did."""
-    return {key: (any if key == "diverged" else statistics.median)([row[key] for row in rows]) for key in rows[0]}
+    """The median of each metric. A flag such as ``diverged`` is set if any seed's is."""
+    columns = {key: [row[key] for row in rows] for key in rows[0]}
+    return {key: (any if isinstance(each[0], bool) else statistics.median)(each) for key, each in columns.items()}
 
 
 def format_table(results: Results) -> str:
