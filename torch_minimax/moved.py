@@ -35,6 +35,7 @@ MOVED = {
     "recipes.gan_networks": ["recipes.experiments.wgan_images.networks"],
     "recipes.judging": ["recipes.robust.evaluator"],
     "recipes.models": [f"recipes.models.{name}" for name in ("classifiers", "saving", "threshold", "convolutional")],
+    "recipes.models.pretrained": ["recipes.models.preprocessing"],
     "recipes.pace": ["recipes.reporting.time_estimate"],
     "recipes.robust_classifier": ["recipes.robust.classifier"],
     "recipes.run": ["recipes.runtime.run", "recipes.reporting.results", "recipes.runtime.files"],

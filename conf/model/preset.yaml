@@ -1,1 +1,1 @@
-_target_: torch_minimax.recipes.${from_preset:model}
+_target_: ${if_given:${oc.select:pretrained,null},null,torch_minimax.recipes.${from_preset:model}}

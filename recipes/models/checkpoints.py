@@ -1,6 +1,7 @@
 """Reading the tensors of someone else's file, without running any of its code."""
 
 import argparse
+import json
 import pickle
 import zipfile
 from collections import OrderedDict
@@ -12,11 +13,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from safetensors import SafetensorError
+from safetensors import SafetensorError, safe_open
 from safetensors.torch import load_file
 from torch import Tensor
 
-from .saving import read_weights_only
+from .saving import WRITER, read_weights_only
 
 _BUILDERS = {("torch._utils", f"_rebuild_{kind}") for kind in ("tensor_v2", "tensor_v3", "parameter")}
 
@@ -25,9 +26,7 @@ def tensors_in(path: Path) -> dict[str, Tensor]:
     """By their keys, joined with dots."""
     if not path.is_file():
         raise FileNotFoundError(f"the weights file does not exist: {path}")
-    with path.open("rb") as file:
-        head = file.read(9)
-    if head[8:] == b"{" and head[4:8] == bytes(4):
+    if _is_safetensors(head := _first_bytes(path)):
         try:
             return load_file(path)
         except SafetensorError as error:
@@ -47,6 +46,25 @@ def tensors_in(path: Path) -> dict[str, Tensor]:
         except Exception as cause:
             raise error from cause
     return dict(_tensors(saved, "", ()))
+
+
+def stored_normalisation(path: Path) -> dict[str, Tensor]:
+    """The ``mean`` and ``std`` in the metadata of a safetensors file that a run wrote."""
+    if not _is_safetensors(_first_bytes(path)):
+        return {}
+    with safe_open(path, "pt") as file:
+        metadata = file.metadata() or {}
+    keys = ("mean", "std") if metadata.get("written_by") == WRITER else ()
+    return {key: torch.tensor(json.loads(metadata[key])) for key in keys if key in metadata}
+
+
+def _first_bytes(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(9)
+
+
+def _is_safetensors(head: bytes) -> bool:
+    return head[8:] == b"{" and head[4:8] == bytes(4)
 
 
 class _Inert(dict[Any, Any]):

@@ -1,25 +1,20 @@
-"""Classifiers of timm, torchvision and Hugging Face, with the preprocessing and class names that they come with."""
+"""Classifiers of timm, torchvision and Hugging Face, by name."""
 
-import sys
-from collections.abc import Callable
-from dataclasses import dataclass
+import json
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import torch
-from PIL import Image
 from safetensors.torch import load_file
-from torch import Tensor, nn
+from torch import nn
 
-from ..runtime.building import target_of
-
-Transform = Callable[[Image.Image], Tensor]
+#: Entries of timm's and Hugging Face's configurations that describe the weights, and not the architecture.
+_OF_THE_WEIGHTS = {"url", "file", "source", "state_dict", "hf_hub_id", "label_names", "label_descriptions"}
+_OF_THE_WEIGHTS |= {"_name_or_path", "id2label", "label2id", "dtype", "torch_dtype"}
 
 
 def timm_model(name: str) -> nn.Module:
-    timm = _imported("timm")
+    timm = library_named("timm")
     # Some versions of timm would read this with torch.load, which older torch cannot. Given as a state dict, it still
     # goes through the model's own filter of keys.
     if name.startswith("local-dir:") and (file := Path(name.partition(":")[2], "model.safetensors")).is_file():
@@ -29,7 +24,7 @@ def timm_model(name: str) -> nn.Module:
 
 
 def hugging_face_model(name: str) -> nn.Module:
-    return _imported("transformers").AutoModelForImageClassification.from_pretrained(name)
+    return library_named("transformers").AutoModelForImageClassification.from_pretrained(name)
 
 
 def spec_of(name: str) -> dict[str, Any]:
@@ -48,76 +43,40 @@ def spec_of(name: str) -> dict[str, Any]:
     return {"_target_": f"{__name__}.hugging_face_model", "name": name}
 
 
-def _imported(library: str) -> Any:
+def library_named(library: str) -> Any:
     try:
         return import_module(library)
     except ImportError as error:
         raise ImportError(f"this model needs {library}: pip install {library}") from error
 
 
-@dataclass
-class Preprocessing:
-    """A model's own transform, parted into what makes the pixels and the normalisation that follows."""
-
-    transform: Transform
-    #: The names that each output goes by. The first is shown.
-    names: list[list[str]]
-    mode: str = "RGB"
-
-    def __post_init__(self) -> None:
-        black, grey, white = (self._centre((level,) * 3) for level in (0, 51, 255))
-        self.shape = tuple(self.transform(Image.new(self.mode, (64, 64))).shape)
-        if not (
-            (white > black).all()
-            and torch.allclose(grey, black.lerp(white, 0.2), atol=1e-3 * float((white - black).max()))
-        ):
-            raise ValueError("this model's preprocessing is no fixed mean and std: wrap it in a module of your own")
-        self.std = 1 / (white - black)
-        self.mean = -black * self.std
-        #: For each of the model's channels, the image's. Some take blue first.
-        self.channels = (self._centre((0, 100, 200)) * self.std + self.mean).argsort().argsort().tolist()
-
-    def _centre(self, colour: tuple[int, ...]) -> Tensor:
-        inputs = self.transform(Image.new("RGB", (64, 64), colour).convert(self.mode))
-        return inputs[:, inputs.shape[1] // 2, inputs.shape[2] // 2]
-
-    def prepare(self, image: Image.Image) -> Image.Image:
-        """Resized and cropped."""
-        pixels = self.transform(image.convert(self.mode)).movedim(0, -1) * self.std + self.mean
-        pixels = pixels[..., np.argsort(self.channels).tolist()].squeeze(-1)
-        return Image.fromarray(np.ascontiguousarray((255 * pixels).round().clamp(0, 255).byte().numpy()))
+def untrained_hugging_face_model(config: dict[str, Any]) -> nn.Module:
+    transformers = library_named("transformers")
+    return transformers.AutoModelForImageClassification.from_config(transformers.AutoConfig.for_model(**config))
 
 
-def preprocessing_of(model: Any, spec: dict[str, Any]) -> Preprocessing | None:
-    """None if the model is from none of the three libraries."""
-    if hasattr(model, "pretrained_cfg") and "timm" in sys.modules:
-        return _of_timm(model)
-    if "transformers" in sys.modules and isinstance(model, sys.modules["transformers"].PreTrainedModel):
-        processor = sys.modules["transformers"].AutoImageProcessor.from_pretrained(model.name_or_path)
-        names = [model.config.id2label[output] for output in range(model.config.num_labels)]
-        return Preprocessing(lambda image: processor(image, return_tensors="pt")["pixel_values"][0], _known_as(names))
-    if spec["_target_"].startswith("torchvision.models.") and isinstance(spec.get("weights"), str):
-        versions = _imported("torchvision.models").get_model_weights(spec.get("name") or target_of(spec))
-        weights = versions.verify(spec["weights"])
-        return Preprocessing(weights.transforms(), _known_as(weights.meta["categories"]))
-    return None
+def architecture_of(model: Any, spec: dict[str, Any], outputs: int) -> dict[str, Any]:
+    """A config that builds, without weights or a hub, the ``model`` of :func:`spec_of` with so many ``outputs``."""
+    if spec["_target_"].endswith(".timm_model"):
+        config = {key: value for key, value in model.pretrained_cfg.items() if key not in _OF_THE_WEIGHTS}
+        architecture = {"model_name": config["architecture"], "pretrained_cfg": config, "num_classes": outputs}
+        return {"_target_": "timm.create_model", **json.loads(json.dumps(_timm_arguments(spec["name"]) | architecture))}
+    if spec["_target_"].endswith(".hugging_face_model"):
+        config = json.loads(model.config.to_json_string(use_diff=False))
+        config = {key: value for key, value in config.items() if key not in _OF_THE_WEIGHTS}
+        return {"_target_": f"{__name__}.untrained_hugging_face_model", "config": config | {"num_labels": outputs}}
+    # torchvision's builders set these from the weights.
+    options = {
+        key: getattr(model, key) for key in ("transform_input", "aux_logits", "image_size") if hasattr(model, key)
+    }
+    return {"_target_": spec["_target_"], "name": spec["name"], "num_classes": outputs, **options}
 
 
-def _of_timm(model: Any) -> Preprocessing:
-    data = import_module("timm.data")
-    settings, names = data.resolve_model_data_config(model), _known_as(model.pretrained_cfg.get("label_names") or [])
-    if not names and (subset := data.infer_imagenet_subset(model)) is not None:
-        names = _known_as(data.ImageNetInfo(subset).label_descriptions(), subset)
-    return Preprocessing(data.create_transform(**settings), names, "L" if settings["input_size"][0] == 1 else "RGB")
-
-
-def _known_as(descriptions: list[str], subset: str = "imagenet-1k") -> list[list[str]]:
-    """Each one's synonyms, and for ImageNet its WordNet id, which is what its folders are called."""
-    names = [list(dict.fromkeys([*text.split(", "), text])) for text in descriptions]
-    if subset == "imagenet-1k" and not (len(names) == 1000 and names[0][0] == "tench"):
-        return names
-    try:
-        ids = import_module("timm.data").ImageNetInfo(subset).label_names()
-    except ImportError:
-        return names
-    return [[*each, wordnet] for each, wordnet in zip(names, ids)]
+def _timm_arguments(name: str) -> dict[str, Any]:
+    """Those that a folder or a hub's repository gives to its architecture."""
+    timm = library_named("timm")
+    if name.startswith("local-dir:"):
+        return json.loads(Path(name.partition(":")[2], "config.json").read_text("utf-8")).get("model_args") or {}
+    if timm.is_model(name):
+        return {}
+    return timm.models.load_model_config_from_hf(name.partition(":")[2] or f"timm/{name}")[2]

@@ -1,6 +1,7 @@
 """Finding a model's weights among the tensors that someone else's script saved."""
 
 from collections import Counter, defaultdict
+from collections.abc import Collection
 from pathlib import Path
 
 import torch
@@ -13,16 +14,18 @@ _WRAPPERS = ("module", "_orig_mod")
 _TOP = "."
 
 
-def load_weights(model: nn.Module, path: Path, key: str | None = None) -> dict[str, Tensor]:
+def load_weights(model: nn.Module, path: Path, key: str | None = None, head: Collection[str] = ()) -> dict[str, Tensor]:
     """From a state dict, or a checkpoint that holds one. Returns the file's other tensors.
 
     Names may have a prefix, as DDP and Lightning add. ``key`` is the start of one, and chooses among several.
+    The tensors named in ``head`` stay as they are if the file has none, or has them for another number of classes.
     """
     wanted = {_bare(name): name for name in model.state_dict()}
     stored = {name: each for name, each in tensors_in(path).items() if not name.endswith("n_averaged")}  # AveragedModel
     uses = Counter(map(_bare, stored))  # a wrapper's name stays where only it tells two copies apart
     stored = {name if uses[_bare(name)] > 1 else _bare(name): each for name, each in stored.items()}
-    ties = _ties(model)
+    optional = {_bare(name): each for name, each in model.state_dict().items() if name in head}
+    ties = [names for names in _ties(model) if names[0] not in optional] or _ties(model)
     ends = max(ties, key=lambda names: len(names[0]), default=[])
     places = dict.fromkeys(name.removesuffix(end) for name in stored for end in ends if f".{name}".endswith(f".{end}"))
     whole = [place for place in places if all(any(place + name in stored for name in names) for names in ties)]
@@ -39,6 +42,8 @@ def load_weights(model: nn.Module, path: Path, key: str | None = None) -> dict[s
         if not all(_equal(first, other) for other in others):
             raise ValueError(f"the model ties {' and '.join(names)}, but in {path} they differ")
         found |= dict.fromkeys(names, first)
+    if all(name not in found or _for_other_classes(found[name], each) for name, each in optional.items()):
+        found |= optional
     try:  # strictly, since weights that are left over belong to another network
         model.load_state_dict({wanted.get(name, name): tensor for name, tensor in found.items()})
     except RuntimeError as error:
@@ -46,6 +51,10 @@ def load_weights(model: nn.Module, path: Path, key: str | None = None) -> dict[s
     return {
         name: tensor for name, tensor in stored.items() if not any(name.startswith(each) for each in (place, *whole))
     }
+
+
+def _for_other_classes(given: Tensor, own: Tensor) -> bool:
+    return given.shape != own.shape and given.shape[1:] == own.shape[1:]
 
 
 def _ties(model: nn.Module) -> list[list[str]]:

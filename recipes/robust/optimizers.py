@@ -1,5 +1,6 @@
 """The model's optimizer and its schedule in robust training."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -11,19 +12,24 @@ from ..training.loop import triangle
 from ..training.muon import Muon
 
 
-def groups_and_base(config: Learning, model: nn.Module) -> tuple[list[dict[str, Any]], Any]:
-    """A player's parameter groups, and the base of those that name none."""
-    decay = config.weight_decay
-    adam = partial(torch.optim.Adam, decoupled_weight_decay=True, fused=True)
+def groups_and_base(
+    config: Learning, model: nn.Module, head: Sequence[nn.Parameter] = ()
+) -> tuple[list[dict[str, Any]], Any]:
+    """A player's parameter groups, and the base of those that name none. A new ``head`` has a rate of its own."""
+    decay, own = config.weight_decay, list[dict[str, Any]]()
+    base: Any = partial(torch.optim.Adam, decoupled_weight_decay=True, fused=True)
     if config.optimizer == "sgd":
-        return [{"params": model}], partial(torch.optim.SGD, momentum=0.9, weight_decay=decay)
-    if config.optimizer == "adam":
-        return [{"params": model}], partial(adam, weight_decay=decay)
-    hidden = [layer.weight for layer in model.modules() if isinstance(layer, (nn.Conv2d, nn.Linear))][1:-1]
-    hidden = list(dict.fromkeys(weight for weight in hidden if isinstance(weight, nn.Parameter)))
-    own = {"params": hidden, "lr": config.muon_lr, "base": partial(Muon, weight_decay=decay)}
-    taken = set(hidden)
-    return [{"params": [weight for weight in model.parameters() if weight not in taken]}, *[own] * bool(hidden)], adam
+        base = partial(torch.optim.SGD, momentum=0.9, weight_decay=decay)
+    elif config.optimizer == "adam":
+        base = partial(base, weight_decay=decay)
+    else:
+        hidden = [layer.weight for layer in model.modules() if isinstance(layer, (nn.Conv2d, nn.Linear))][1:-1]
+        hidden = [each for each in dict.fromkeys(hidden) if isinstance(each, nn.Parameter) and each not in {*head}]
+        own += [{"params": hidden, "lr": config.muon_lr, "base": partial(Muon, weight_decay=decay)}] * bool(hidden)
+    own += [{"params": list(head), "lr": config.lr * config.head_lr_factor}] * bool(head)
+    taken = {weight for group in own for weight in group["params"]}
+    rest = [weight for weight in model.parameters() if weight not in taken]
+    return [{"params": rest if own else model}, *own], base
 
 
 def lr_share(config: Learning, progress: float) -> float:

@@ -38,9 +38,14 @@ def build(spec: Mapping[str, Any], *args: Any, **offers: Any) -> Any:
 
 
 def target_of(spec: Mapping[str, Any]) -> Any:
+    return imported("_target_", spec["_target_"])
+
+
+def imported(key: str, path: str) -> Any:
+    """What an import path names. An error names the ``key`` that gave it."""
     try:
-        return hydra.utils.get_object(spec["_target_"])
+        return hydra.utils.get_object(path)
     except ImportError as error:
         missing = getattr(error.__cause__, "name", None)
         remedy = f". Run pip install {missing}" if missing in ("timm", "transformers") else ""
-        raise ValueError(f"cannot import _target_={spec['_target_']}: {error.__cause__ or error}{remedy}") from error
+        raise ValueError(f"cannot import {key}={path}: {error.__cause__ or error}{remedy}") from error
