@@ -15,8 +15,17 @@ epsilon: ${oc.select:data.epsilon,0.1}
 norm: linf
 worst_class: false
 weight_radius: 0.0
+seeds: 1
+keep: last
+average_decay: null
 
-preset: ${oc.select:data.preset,generic}
+pretrained: null
+weights: null
+weights_key: null
+mean: null
+std: null
+
+preset: ${if_given:${pretrained},fine_tuning,${if_given:${weights},fine_tuning,${oc.select:data.preset,generic}}}
 epochs: ${from_preset:epochs}
 batch_size: ${from_preset:batch_size}
 loss: ${from_preset:loss}
@@ -25,6 +34,7 @@ optimizer: ${from_preset:optimizer}
 weight_decay: ${from_preset:weight_decay}
 lr: ${from_preset:lr}
 muon_lr: 0.03
+head_lr_factor: 10.0
 lr_peak: 0.2
 lr_drops: ${from_preset:lr_drops}
 epsilon_warmup: ${from_preset:epsilon_warmup}
@@ -131,6 +141,24 @@ presets:
     reset: 0.05
     table_dtype: float16
     precision: ${by_scale:auto,auto,32-true}
+  fine_tuning:  # for a network that is trained already; chosen in the same way, for ResNet-18 on CIFAR-10
+    model: ${from_preset:model,${oc.select:data.preset,generic}}
+    baselines: []
+    epochs: ${by_scale:2,5,20}
+    batch_size: 32
+    loss: cross_entropy
+    optimizer: adam
+    weight_decay: 0.0
+    lr: 3.0e-4
+    lr_drops: null
+    epsilon_warmup: 0.25
+    train_radius: 1.0
+    padding: 0
+    flip: false
+    step: 0.75
+    reset: 0.05
+    table_dtype: float16
+    precision: auto
   # Older names of fashion and generic. A value that is given here replaces theirs.
   clothes: &same
     {model: same, baselines: same, epochs: same, batch_size: same, loss: same, optimizer: same, weight_decay: same,

@@ -10,8 +10,9 @@ from torch import Tensor, nn
 
 import torch_minimax as tm
 
+from ..reporting.comparison import pooled, will_pool
 from ..reporting.figures import Curves, Panel
-from ..reporting.results import Results, over_seeds
+from ..reporting.results import Results
 from ..runtime.methods import Method, chosen_methods
 from ..runtime.run import Run
 from ..schemas.games import ToyWGAN
@@ -26,7 +27,7 @@ _LABELS = {
 
 
 def run(run: Run) -> Results:
-    settings, results = ToyWGAN.of(run.config), {}
+    settings, rows = ToyWGAN.of(run.config), {}
     panels = {key: Panel("iterations", label, yscale="log") for key, label in _LABELS.items()}
     panels["calls"] = Panel("closure calls", _LABELS["distance"], yscale="log")
     figure = Curves(f"WGAN with a {settings.generator} generator, {settings.seeds} seeds", panels, columns=2)
@@ -34,6 +35,7 @@ def run(run: Run) -> Results:
     for method in methods:  # A wrong setting is refused before any method has run.
         _start(settings, method)
     run.will_write(figures=["convergence"])
+    will_pool(run, run.seeds())
     run.estimate.expect(len(methods) * len(run.seeds()))
     for method in methods:
         traces = {seed: _trace(run, settings, method, seed) for seed in run.seeds()}
@@ -42,11 +44,11 @@ def run(run: Run) -> Results:
             for key in _LABELS:
                 figure.add(key, method.name, found.points("iteration", key), seed)
             figure.add("calls", method.name, found.points("calls", "distance"), seed)
-        results[method.name] = over_seeds([_final_row(found) for found in traces.values()])
-        if results[method.name]["diverged"]:
+        rows[method.name] = [_final_row(found) for found in traces.values()]
+        if any(found.diverged for found in traces.values()):
             figure.notes[method.name] = "diverged"
     run.figure("convergence", figure)
-    return results
+    return pooled(run, rows, ["distance"], run.seeds())
 
 
 def _final_row(found: Trace) -> dict[str, Any]:

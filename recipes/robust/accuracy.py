@@ -24,6 +24,14 @@ def rank_and_count() -> tuple[int, int]:
     return (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
 
 
+def with_first_ranks_buffers(model: nn.Module) -> nn.Module:
+    """Each rank has statistics of its own batches, but all must judge the model that the first one saves."""
+    for buffer in model.buffers() if dist.is_initialized() else ():
+        dist.broadcast(values := buffer.detach().contiguous(), 0)
+        buffer.detach().copy_(values)
+    return model
+
+
 def batch_size_for(split: Split) -> int:
     """Fewer of larger images, whose passes would not fit in memory."""
     return max(4, min(_BATCH, _BATCH * 3 * 64 * 64 // math.prod(split.images.shape[1:])))

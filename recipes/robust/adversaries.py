@@ -18,7 +18,7 @@ from ..runtime.devices import memory_of
 from ..schemas.classifiers import AdversarialTraining, Augment
 from .accuracy import rank_and_count
 
-#: Makes the pass on clean images that TRADES needs, and returns its logits. For other losses it returns None.
+#: From the clean images, what the loss needs of them: None, the images themselves, or their logits for TRADES.
 CleanPass = Callable[[Tensor], Tensor | None]
 
 
@@ -73,7 +73,7 @@ class SingleLoop(Adversary):
     def perturb(self, batch: Any, radius: float, clean_pass: CleanPass) -> tuple[Tensor, Tensor | None]:
         self.player.epsilon = radius
         perturbed = self.player.visit(batch[0], batch[1])
-        return perturbed, clean_pass(self.player.clean(perturbed)) if self.config.loss == "trades" else None
+        return perturbed, None if self.config.loss == "cross_entropy" else clean_pass(self.player.clean(perturbed))
 
 
 class Free(Adversary):
@@ -107,8 +107,10 @@ class FromScratch(Adversary):
     attack_passes = 1
 
     def perturb(self, batch: Any, radius: float, clean_pass: CleanPass) -> tuple[Tensor, Tensor | None]:
-        clean = clean_pass(images := self.augmented(batch[1]))
-        return self.attack(images, batch[2] if clean is None else clean.float().softmax(dim=1), radius), clean
+        clean, labels = clean_pass(images := self.augmented(batch[1])), batch[2]
+        if clean is not None and self.config.loss == "trades":
+            labels = clean.float().softmax(dim=1)
+        return self.attack(images, labels, radius), clean
 
     def attack(self, images: Tensor, labels: Tensor, radius: float) -> Tensor:
         raise NotImplementedError

@@ -28,7 +28,7 @@ def judged(run: Run, name: str, model: nn.Module, images: Split, progress: bool,
     for each in checkpoint_names(name) if run.is_main else ():
         run.file(each)
     checkpoint = run.store.path / checkpoint_names(name)[rank]
-    options |= {"seed": run.seed, "progress": progress and run.is_main, "checkpoint": checkpoint}
+    options = {"seed": run.seed} | options | {"progress": progress and run.is_main, "checkpoint": checkpoint}
     if len(rows := torch.arange(len(images.labels)).tensor_split(ranks)[rank]):
         loader: DataLoader[Any] = DataLoader(
             rows.tolist(),  # type: ignore[arg-type]

@@ -1,5 +1,7 @@
 """The Lightning module of robust training."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -12,10 +14,15 @@ from ..data.images import Split
 from ..models.classifiers import logits
 from ..runtime.run import Run
 from ..schemas.classifiers import AdversarialTraining
+from ..training.kept import KeptWeights, fresh_statistics
 from ..training.loop import ImageTraining, ramp
-from .accuracy import accuracy, pgd
+from .accuracy import accuracy, pgd, rank_and_count
 from .adversaries import ADVERSARIES
 from .optimizers import groups_and_base, lr_share
+from .own_loss import OwnLoss
+
+#: The most batches from which an average's BatchNorm statistics are taken.
+_STATISTICS_BATCHES = 50
 
 
 class RobustClassifier(ImageTraining):
@@ -32,21 +39,33 @@ class RobustClassifier(ImageTraining):
         )
         return super().__new__(_RobustGame if cls is RobustClassifier and is_game else cls)
 
-    def __init__(self, run: Run, method: str, model: nn.Module, train: Split, held_out: Split) -> None:
-        super().__init__(run, train, run.seed)
+    def __init__(
+        self,
+        run: Run,
+        method: str,
+        model: nn.Module,
+        train: Split,
+        held_out: Split,
+        seed: int | None = None,
+        head: Sequence[nn.Parameter] = (),
+    ) -> None:
+        """``head`` holds the untrained parameters of a model that is otherwise pretrained."""
+        super().__init__(run, train, run.seed if seed is None else seed)
         self.settings = AdversarialTraining.of(run.config)
-        self.method, self.model, self.held_out = method, model, held_out
+        self.method, self.model, self.held_out, self.head = method, model, held_out, list(head)
         self.radius = self.settings.epsilon * self.settings.train_radius
         self.adversary = ADVERSARIES[method](self.settings, model)
         self.replays = self.adversary.replays
         self.weight_radius = self.settings.weight_radius if method == "single_loop" else 0.0
+        self.kept = KeptWeights(model, self.settings.keep, self.settings.average_decay)
+        self.own_loss = OwnLoss(self.settings.loss, self.settings.worst_class) if self.settings.has_own_loss else None
         self.classes = None
         if self.settings.worst_class:
             self.classes = tm.GroupWeights(int(train.labels.max()) + 1, **self.settings.class_weights)
 
     def configure_optimizers(self) -> Any:
         settings, adversary = self.settings, self.adversary
-        groups, base = groups_and_base(settings, self.model)
+        groups, base = groups_and_base(settings, self.model, self.head)
         steps = self.trainer.estimated_stepping_batches
         shares = [lambda k: lr_share(settings, (k + 0.5) / steps)] * len(groups)
         players = adversary.make_player(self.train_split.images.shape, self.device), self.classes
@@ -66,7 +85,7 @@ class RobustClassifier(ImageTraining):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def prepare_batch(self, batch: Any) -> tuple[Tensor, ...]:
-        """The perturbed images, their labels and, for TRADES, what :meth:`_clean_pass` gave."""
+        """The perturbed images, their labels and, if the loss needs it, what :meth:`_clean_pass` gave."""
         radius = self.radius * ramp((self.global_step + 1) / self.total_steps, self.settings.epsilon_warmup)
         self.images_passed += self.adversary.attack_passes * len(batch[2]) * (radius > 0)
         perturbed, clean = self.adversary.perturb(batch, radius, self._clean_pass)
@@ -74,17 +93,24 @@ class RobustClassifier(ImageTraining):
 
     def _clean_pass(self, images: Tensor) -> Tensor | None:
         if self.settings.loss != "trades":
-            return None
+            return images if self.own_loss else None
         return images if self.weight_radius else self._logits(images)  # weights that move need a pass each time
 
     def _logits(self, images: Tensor) -> Tensor:
         self.images_passed += len(images)
         return logits(self.model, images)
 
+    def _count(self, model: nn.Module, args: tuple[Any, ...], named: dict[str, Any]) -> None:
+        """Only the user's loss knows how often it calls the model."""
+        self.images_passed += len((*args, *named.values())[0])
+
     def objective(self, batch: Any) -> Tensor:
         images, labels, *clean = batch
         reduction = "mean" if self.classes is None else "none"
-        if clean:
+        if self.own_loss:
+            with self.model.register_forward_pre_hook(self._count, with_kwargs=True):
+                loss = self.own_loss(self.model, clean[0] if clean else images, images, labels)
+        elif clean:
             reference = self._logits(clean[0]) if self.weight_radius else clean[0]
             loss = tm.trades_loss(reference, self._logits(images), labels, self.settings.trades_beta, reduction)
         else:
@@ -106,8 +132,45 @@ class RobustClassifier(ImageTraining):
         self.log("objective", loss.detach().float(), batch_size=1)
         return loss
 
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        self.kept.after_step(self.global_step, self.total_steps)
+        super().on_train_batch_end(outputs, batch, batch_idx)
+
+    def after_epoch(self, record: dict[str, float]) -> None:
+        self.kept.after_epoch(int(record["epoch"]), (record["held_out_robust"], record["held_out_clean"]))
+
+    def with_kept(self, which: str, model: nn.Module) -> nn.Module:
+        """After training: ``model``, which is built as this one was, with the ``best`` or ``average`` weights."""
+        model.to(self.device).float().load_state_dict(self.kept.weights(which))
+        if which == "average":
+            with fresh_statistics(model) as has_statistics, tm.robust.seeded(self.seed, self.device):
+                if has_statistics:
+                    self._show_training_batches(model)
+        return model.eval()
+
+    def _show_training_batches(self, model: nn.Module) -> None:
+        """Attacked and augmented, and through the loss's own passes, since the weights were fitted to such inputs."""
+        size = len(self.train_split.labels)
+        batches = math.ceil(size / self.settings.batch_size) * rank_and_count()[1]
+        attack = tm.FGSM(self.radius, norm=self.settings.norm, random_start=True)
+        for rows in torch.arange(size).tensor_split(batches)[:_STATISTICS_BATCHES]:
+            images, labels = self.train_split.take(rows).to(self.device)
+            clean = self.adversary.augmented(images)
+            perturbed = clean if self.method == "natural" else attack(self.model, clean, labels)
+            if self.own_loss:
+                self.own_loss(model, clean, perturbed, labels)
+                continue
+            with torch.no_grad():
+                for inputs in (clean, perturbed) if self.settings.loss == "trades" else (perturbed,):
+                    model(inputs.clone())
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["kept"] = self.kept.state
+
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
+        self.kept.state = checkpoint.get("kept", self.kept.state)
         if checkpoint["optimizer_states"][0]["algorithm"] == "GDA":
             _drop_idle_dual(checkpoint["optimizer_states"][0], checkpoint["lr_schedulers"][0])
 

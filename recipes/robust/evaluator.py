@@ -1,5 +1,6 @@
 """The evaluation of trained classifiers, and the figures that go with it."""
 
+import copy
 import warnings
 from collections.abc import Iterable
 from functools import partial
@@ -16,12 +17,15 @@ from ..models.classifiers import device_of, in_float32, logits
 from ..models.threshold import caveat
 from ..reporting.figures import Bars, Curves, Panel, Pictures
 from ..runtime.building import as_dict, build
+from ..runtime.names import of_first_seed
 from ..runtime.run import Run
 from ..schemas.training import Judging, Training
 from .accuracy import pgd, verdicts
 from .attacking import accuracy_by_radius, checkpoint_names, judged
 from .notes import notes_on_chance
 
+#: The metrics whose differences between methods are reported over seeds.
+COMPARED = "clean_accuracy", "robust_accuracy", "worst_class_accuracy"
 _FIGURE_STEPS = _CLASSES_DRAWN = 20
 #: The radii in the figure of accuracy, over the run's own, and the race's queries there unless ``eval`` has others.
 _SHARES, _FIGURE_QUERIES = (0, 0.25, 0.5, 0.75, 1, 1.25, 1.5), 500
@@ -46,6 +50,12 @@ class Evaluator:
                 tm.evaluate(nn.Identity(), (torch.tensor([[0.0, 0.5]]), torch.tensor([0])), progress=False, **options)
             except (TypeError, ValueError) as error:
                 raise ValueError(f"{key}{error}") from error
+
+    def with_seed(self, seed: int) -> "Evaluator":
+        """The same with other random numbers in its attacks. What it finds, this one can draw."""
+        other = copy.copy(self)
+        other.options = self.options | {"seed": seed}
+        return other
 
     def will_judge(self, names: Iterable[str]) -> None:
         """Say, before any is trained, which names :meth:`evaluate` will be given."""
@@ -79,6 +89,7 @@ class Evaluator:
             under_pgd = found.by_attack["pgd"]
         else:
             options = {"epsilon": self.epsilon, "norm": self.norm, "attacks": pgd(self.epsilon, self.norm)}
+            options["seed"] = self.options.get("seed", run.seed)
             under_pgd = judged(run, f"{name}_pgd", model, attacked, False, **options).robust_accuracy
         worst = found.by_class[found.worst_class]
         return {
@@ -96,8 +107,8 @@ class Evaluator:
     verdict = evaluate  # its released name
 
     def draw(self, models: dict[str, nn.Module], data: ImageData) -> None:
-        if self._found:
-            self.run.figure("accuracy_by_class", lambda: self._accuracy_by_class(data))
+        if found := {name: self._found[name] for name in models if name in self._found}:
+            self.run.figure("accuracy_by_class", lambda: self._accuracy_by_class(found, data))
         self.run.figure("accuracy_vs_epsilon", lambda: self._accuracy_against_epsilon(models, data))
         self.run.figure("attacked_images", lambda: self._attacked_images(models, data))
 
@@ -105,12 +116,17 @@ class Evaluator:
     def title(self) -> str:
         return f"{self.settings.data.name}, ε = {radius_text(self.epsilon)} ({self.norm})"
 
-    def _accuracy_by_class(self, data: ImageData) -> Bars:
-        first = next(iter(self._found.values())).by_class
+    @property
+    def _of_one_seed(self) -> str:
+        """The title of a figure that shows only the first seed's models."""
+        return self.title + ", first seed" * (len(self._found) > len(of_first_seed(self._found)))
+
+    def _accuracy_by_class(self, evaluations: dict[str, tm.Evaluation], data: ImageData) -> Bars:
+        first = next(iter(evaluations.values())).by_class
         shown = sorted(first, key=lambda label: first[label].robust_accuracy)[:_CLASSES_DRAWN]
         which = "each class" if len(shown) == len(first) else f"the {len(shown)} weakest classes"
-        figure = Bars(f"{self.title}: {which}", "accuracy: robust, with its 95% interval, and clean (pale)")
-        for method, found in self._found.items():
+        figure = Bars(f"{self._of_one_seed}: {which}", "accuracy: robust, with its 95% interval, and clean (pale)")
+        for method, found in evaluations.items():
             classes = found.by_class
             for label, each in ((label, classes[label]) for label in shown):
                 figure.add(data.classes[label], method, each.robust_accuracy, each.robust_interval, each.clean_accuracy)
@@ -120,7 +136,7 @@ class Evaluator:
         attacked = data.test.sample(self.settings.test_size).sample(self.settings.eval.images)
         rows = Split(torch.arange(len(attacked.labels)), attacked.labels).sample(self.settings.eval.sweep_images).images
         panel = Panel(f"attack radius ({self.norm})", "robust accuracy, by the race", markers=True, ylim=(-0.02, 1.02))
-        figure = Curves(f"{self.title}: {len(rows)} test images", {"accuracy": panel})
+        figure = Curves(f"{self._of_one_seed}: {len(rows)} test images", {"accuracy": panel})
         for name, model in models.items():
             found, images = self._found.get(name), attacked.take(rows)
             # A random model's race is the default attacks, which would take many times as long as training.
@@ -146,7 +162,7 @@ class Evaluator:
             return judged(self.run, f"{name}_at_{share:g}", model, images.take(rows), False, **options).robust
 
     def _attacked_images(self, models: dict[str, nn.Module], data: ImageData) -> Pictures:
-        figure, shown = Pictures(f"{self.title}: each model's answer under PGD"), data.test.sample(8).to("cpu")
+        figure, shown = Pictures(f"{self._of_one_seed}: each model's answer under PGD"), data.test.sample(8).to("cpu")
         figure.add("clean", shown.images, [data.classes[label] for label in shown.labels.tolist()])
         to_the_end = tm.PGD(self.epsilon, _FIGURE_STEPS, self.epsilon / 4, norm=self.norm)
         for method, model in models.items():

@@ -7,7 +7,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
-from ..schemas import schema_of, text_keys
+from ..schemas import all_keys, schema_of, text_keys
 from ..schemas.arguments import Arguments
 from ..schemas.section import nearest
 from .building import read_group
@@ -19,9 +19,15 @@ def as_typed(arguments: Sequence[str]) -> list[str]:
     """With quotes around each value that Hydra's grammar would refuse, and each path that it would read otherwise."""
     sweep = any(each in ("-m", "--multirun") or each.upper() == "HYDRA.MODE=MULTIRUN" for each in arguments)
     return [
-        _with_quotes(parts[1], parts[2], sweep) if (parts := _ASSIGNMENT.fullmatch(each)) else each
+        _with_quotes(_settable(parts[1]), parts[2], sweep) if (parts := _ASSIGNMENT.fullmatch(each)) else each
         for each in arguments
     ]
+
+
+def _settable(key: str) -> str:
+    """Hydra refuses to add a key that the config has. A later release may have it, and the command must still work."""
+    is_plain_key = any(key == f"+{name}" and not declared.kind.is_group for name, declared in all_keys())
+    return f"+{key}" if is_plain_key else key
 
 
 def _with_quotes(key: str, value: str, sweep: bool) -> str:

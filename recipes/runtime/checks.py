@@ -7,6 +7,7 @@ from omegaconf import DictConfig
 
 from ..schemas.common import Settings
 from .folder import CONFIG, PREVIOUS, SUMMARY, RunFolder
+from .provenance import FILE as PROVENANCE
 from .resuming import goes_beyond, restore_settings
 from .settings import read_settings, resolve, unread_keys
 
@@ -51,4 +52,4 @@ def _require_usable(folder: RunFolder, files: set[str], settings: Settings) -> N
     if settings.resume and trained and CONFIG not in files:
         raise ValueError(f"cannot resume {folder.path}: its {CONFIG} is missing")
     set_aside = [f"{PREVIOUS}/{name}" for name in files] if SUMMARY in files else []
-    folder.require_free([CONFIG, SUMMARY, *set_aside])
+    folder.require_free([CONFIG, SUMMARY, PROVENANCE, *set_aside])

@@ -8,7 +8,7 @@ from functools import cache
 from typing import Any
 
 from .classifiers import AdversarialTraining, Evaluate
-from .common import Settings
+from .common import Report, Settings
 from .games import DRO, Conditioning, NonsmoothGame, SmoothToys, ToyWGAN
 from .image_games import FiniteMaxSettings, ImageWGAN
 from .section import Key
@@ -17,6 +17,7 @@ from .section import Key
 SCHEMAS: dict[str, type[Settings]] = {
     "adversarial_training": AdversarialTraining,
     "evaluate": Evaluate,
+    "report": Report,
     "finite_max": FiniteMaxSettings,
     "wgan_images": ImageWGAN,
     "toy_wgan": ToyWGAN,

@@ -3,8 +3,9 @@
 from importlib import import_module
 from typing import Any
 
+from ..runtime.names import KEPT
 from .arguments import Arguments, Required, Target
-from .common import Settings
+from .common import Seeded, Settings
 from .data import Data
 from .kinds import (
     COUNT,
@@ -20,6 +21,7 @@ from .kinds import (
     Kind,
     ListOf,
     Maybe,
+    MisfitError,
     NameIn,
     Norm,
     Number,
@@ -29,7 +31,7 @@ from .kinds import (
     Whole,
 )
 from .section import Key, Of, OnResume, Section
-from .training import Examples, Judging, TrainerSettings, Training
+from .training import Examples, Judging, Machines, TrainerSettings, Training
 
 _METHODS = AnyNumberOf(NameIn(lambda: import_module("..robust.adversaries", __package__).ADVERSARIES))
 
@@ -62,6 +64,16 @@ class Free(Section):
     replays = Key(COUNT, "steps on each batch")
 
 
+class _Loss(Kind[str]):
+    OURS = "cross_entropy", "trades"
+    words = f"one of {', '.join(map(repr, OURS))}, or a function's import path such as my_losses.mart"
+
+    def read(self, key: str, value: Any) -> str:
+        if not (isinstance(value, str) and (value in self.OURS or "." in value)):
+            raise MisfitError(key, self.words, value)
+        return value
+
+
 def _default_of(name: str, key: Key[Any]) -> Key[Any]:
     return Key(Either(OneOf("same"), key.kind), f"the default of `{name}`", "same")
 
@@ -70,12 +82,13 @@ class Learning(Section):
     """The model's loss, optimizer and schedules in robust training."""
 
     baselines = Key(_METHODS, "methods that are trained as well, for comparison", resume=OnResume.MAY_CHANGE)
-    loss = Key(OneOf("cross_entropy", "trades"), "the model's loss")
+    loss = Key(_Loss(), "the model's loss; your own takes `(model, clean, perturbed, labels)`")
     trades_beta = Key(NON_NEGATIVE, "the weight of the divergence in TRADES")
     optimizer = Key(OneOf("adam", "sgd", "muon"), "`sgd` has momentum 0.9; `muon` leaves all but hidden layers to Adam")
     weight_decay = Key(NON_NEGATIVE, "of that optimizer")
     lr = Key(NON_NEGATIVE, "the rate rises linearly to this, then falls to 0")
     muon_lr = Key(NON_NEGATIVE, "Muon's rate, on the same schedule")
+    head_lr_factor = Key(NON_NEGATIVE, "in fine-tuning, a new head's rate over `lr`", 10.0)
     lr_peak = Key(Number(high=0.99, above=True), "the share of training at which it peaks")
     lr_drops = Key(
         Maybe(ListOf(Number(high=1, above=True))), "instead, start at `lr` and divide by 10 at each of these shares"
@@ -107,16 +120,42 @@ class Preset(Section):
 class Classifier(Section):
     """For experiments that train classifiers."""
 
-    model = Key(Of(Required), "the network: `model=resnet`, or your own `model._target_` with its arguments")
     channels_last = Key(FLAG, "lay the network out channels last, which is often faster")
 
 
-class AdversarialTraining(Learning, Classifier, Examples, Judging, Training):
+class Source(Section):
+    """For a network that was trained elsewhere."""
+
+    pretrained = Key(Maybe(NAME), "`timm/NAME`, `torchvision/NAME`, or a Hugging Face model's name or folder", None)
+    model = Key(Of(Target), "the network: `model=resnet`, or your own `model._target_` with its arguments")
+    weights = Key(Maybe(PATH), "the trained weights of `model`: a safetensors file, state dict or checkpoint", None)
+    weights_key = Key(Maybe(NAME), "which entry, if that file holds different sets of weights", None)
+    mean = Key(Maybe(Several(Number())), "the normalisation that it expects: one number, or one a channel", None)
+    std = Key(Maybe(Several(POSITIVE)), "likewise", None)
+
+    def check(self) -> None:
+        super().check()
+        if (self.mean is None) != (self.std is None):
+            raise ValueError("mean and std go together")
+        if self.weights_key is not None and self.weights is None:
+            raise ValueError("weights_key chooses an entry of weights=FILE, which is not given")
+
+
+class AdversarialTraining(Learning, Source, Classifier, Examples, Seeded, Judging, Training):
     """`adversarial_training`"""
 
     method = Key(_METHODS, "what is trained", resume=OnResume.MAY_CHANGE)
     preset = Key(NAME, "the entry of `presets` that other keys take their defaults from", "generic", formerly="grey")
     presets = Key(ByName(Of(Preset)), "defaults for each kind of images; `presets.NAME.lr` is that of `lr`", {})
+    keep = Key(
+        Several(OneOf(*KEPT)),
+        "the weights that are saved and judged: of the last epoch, the best on held-out images, or a moving average",
+        ["last"],
+        formerly="last",
+    )
+    average_decay = Key(
+        Maybe(Number(high=1, below=True)), "of that average, at each step; null: it spans a quarter of training", None
+    )
     worst_class = Key(FLAG, "weight the classes by their loss, in every method", False)
     class_weights = Key(Of(ClassWeights), "of `worst_class`")
     weight_radius = Key(NON_NEGATIVE, "`single_loop` also perturbs each layer's weights by this share of their norm")
@@ -130,8 +169,17 @@ class AdversarialTraining(Learning, Classifier, Examples, Judging, Training):
     def trained(self) -> list[str]:
         return list(dict.fromkeys([*self.method, *self.baselines]))
 
+    @property
+    def has_own_loss(self) -> bool:
+        return self.loss not in _Loss.OURS
+
     def check(self) -> None:
         super().check()
+        has_model = self.model._target_ is not None
+        if has_model == (self.pretrained is not None) or (self.weights is not None and not has_model):
+            raise ValueError("train either pretrained=NAME or a model, such as model._target_=NAME with weights=FILE")
+        if self.has_own_loss:
+            import_module("..robust.own_loss", __package__).OwnLoss(self.loss)
         if self.others.get("algorithm"):
             raise ValueError(f"adversarial_training takes no algorithm, but a method: {_METHODS.words}")
         if not self.trained:
@@ -149,17 +197,11 @@ class _Classes(Kind[Any]):
         return value if isinstance(value, (list, dict)) else Text(self.words)(key, value)
 
 
-class Evaluate(Settings):
+class Evaluate(Source, Settings):
     """`evaluate`"""
 
     run = Key(Maybe(PATH), "a run's folder, which also gives `data`, `epsilon` and `norm` unless you do")
     method = Key(AnyNumberOf(NAME), "which of its models; null: all", resume=OnResume.MAY_CHANGE)
-    pretrained = Key(Maybe(NAME), "`timm/NAME`, `torchvision/NAME`, or a Hugging Face model's name or folder", None)
-    model = Key(Of(Target), "your own network: `model._target_` with its arguments")
-    weights = Key(Maybe(PATH), "its safetensors file, state dict or checkpoint; null if the target loads its own")
-    weights_key = Key(Maybe(NAME), "which entry, if that file holds different sets of weights", None)
-    mean = Key(Maybe(Several(Number())), "the normalisation that it expects: one number, or one for each channel")
-    std = Key(Maybe(Several(POSITIVE)), "likewise")
     outputs = Key(
         Maybe(OneOf("logits", "probabilities", "binary_logits", "binary_probabilities")),
         "what it returns, if its last layer leaves that open",
@@ -173,6 +215,7 @@ class Evaluate(Settings):
     test_size = Judging.test_size
     eval = Judging.eval
     device = Key(NAME, "`auto` is the accelerator, such as CUDA or MPS, if there is one")
+    trainer = Key(Maybe(Of(Machines)), "several devices, which share the images", None, OnResume.MAY_CHANGE)
 
     def check(self) -> None:
         super().check()
@@ -181,7 +224,5 @@ class Evaluate(Settings):
             raise ValueError(
                 "experiment=evaluate needs either run=FOLDER, pretrained=NAME, or model._target_=NAME with weights=FILE"
             )
-        if (self.mean is None) != (self.std is None) or (self.mean is not None and self.run is not None):
-            raise ValueError("mean and std go together, and not with run=: a run's models take pixels")
-        if self.weights_key is not None and self.weights is None:
-            raise ValueError("weights_key chooses an entry of weights=FILE, which is not given")
+        if self.mean is not None and self.run is not None:
+            raise ValueError("mean and std do not go with run=: a run's models take pixels")

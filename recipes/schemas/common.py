@@ -41,6 +41,16 @@ class Settings(Section):
         return iter(())
 
 
+class Report(Settings):
+    """`report`"""
+
+    run = Key(Maybe(PATH), "a run, a sweep or any folder of runs. The report goes there, unless you give `out_dir`")
+
+    def check(self) -> None:
+        if self.run is None:
+            raise ValueError("experiment=report needs run=FOLDER: a run, a sweep or any folder of runs")
+
+
 class Seeded(Section):
     """For experiments that repeat over seeds."""
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from .arguments import Factory
-from .classifiers import Classifier, Learning
+from .arguments import Factory, Required
+from .classifiers import Classifier, Learning, Source
 from .common import Comparison, MethodSettings, Seeded
 from .kinds import COUNT, FLAG, NAME, NON_NEGATIVE, ByName, Either, ListOf, Maybe, Number, OneOf, Whole
 from .section import Key, Of, Section
@@ -40,6 +40,7 @@ class CpuPreset(_Attacking):
 class FiniteMaxSettings(_Attacking, Classifier, Examples, ImageComparison):
     """`finite_max`"""
 
+    model = Key(Of(Required), Source.model.meaning)
     weights = Key(OneOf("shared", "per_example"), "one set over the targets, or one an example", formerly="shared")
     epsilon = Key(NON_NEGATIVE, "the L∞ radius, for pixels in [0, 1]")
     test_size = Judging.test_size

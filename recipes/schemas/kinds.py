@@ -44,6 +44,8 @@ class Kind(Generic[T]):
     words = "any value"
     #: Whether the command line takes the value as typed, where Hydra would see a number or a list.
     is_text = False
+    #: Whether it holds other keys.
+    is_group = False
 
     def __call__(self, key: str, value: Any) -> T:
         # An interpolation is read once it has been resolved.
@@ -174,7 +176,7 @@ class Either(Kind[T | U], Generic[T, U]):
 class Maybe(Either[T, None]):
     def __init__(self, kind: Kind[T]) -> None:
         super().__init__(kind, Null())
-        self.is_text = kind.is_text
+        self.is_text, self.is_group = kind.is_text, kind.is_group
 
 
 class ListOf(Kind[list[T]]):

@@ -125,7 +125,7 @@ class Section(Mapping[str, Any]):
 class Of(Kind[S]):
     """The kind of a key that holds a section."""
 
-    words = "a group of keys"
+    words, is_group = "a group of keys", True
 
     def __init__(self, section: type[S]) -> None:
         self.section = section

@@ -25,14 +25,19 @@ def _trainer_parameters() -> Mapping[str, inspect.Parameter]:
     return inspect.signature(Trainer).parameters
 
 
-class TrainerSettings(Arguments):
-    """Any other key is an argument of Lightning's Trainer."""
+class Machines(Section):
+    """Where the processes are."""
 
     accelerator = Key(NAME, "`auto` takes a GPU if there is one", "auto", _COMMAND)
     devices = Key(
         Either(Whole(-1), Either(NAME, ListOf(Whole(0)))), "how many, or which; -1 or `auto`: all", 1, _COMMAND
     )
     num_nodes = Key(COUNT, "the machines of a cluster", 1, _COMMAND)
+
+
+class TrainerSettings(Machines, Arguments):
+    """Any other key is an argument of Lightning's Trainer."""
+
     strategy = Key(Either(NAME, Of(Required)), "how several devices work together", "auto", _COMMAND)
     precision = Key(Maybe(PRECISION), "`auto` is `bf16-mixed` where the hardware has it", "32-true")
     accumulate_grad_batches = Key(COUNT, "batches in each step", 1)

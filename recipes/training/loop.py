@@ -17,7 +17,7 @@ import torch_minimax as tm
 from torch_minimax.lightning import MinimaxModule
 
 from ..data.images import ImageData, Split
-from ..models.saving import model_record
+from ..models.saving import model_record, plain_weights, read_weights_only
 from ..runtime.building import as_dict
 from ..runtime.devices import planned_trainer, trainer_guard
 from ..runtime.files import atomic_write
@@ -74,6 +74,9 @@ class ImageTraining(pl.LightningModule):
     def measure(self) -> dict[str, float]:
         """Metrics for the present weights. The time this takes does not count as training."""
         return {}
+
+    def after_epoch(self, record: dict[str, float]) -> None:
+        """Gets the epoch's row of the history, before its checkpoint is written."""
 
     def watched_steps(self) -> Collection[int]:
         return ()
@@ -133,6 +136,7 @@ class ImageTraining(pl.LightningModule):
         }
         measured = self.measure()
         self.history.append(record | measured)
+        self.after_epoch(self.history[-1])
         self.log_dict(measured | {"train_loss": objective}, prog_bar=True)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -154,7 +158,7 @@ def will_train(run: Run, trainings: Sequence[str], models: Sequence[str]) -> Non
     """Say, before the first of them, which names :func:`fit` and :func:`save_model` will be given."""
     run.estimate.expect(len(trainings))
     logs = (f"tensorboard/{name}/events" for name in trainings)
-    run.will_write(*map(checkpoint_name, trainings), *logs, *(f"models/{name}.pt" for name in models))
+    run.will_write(*map(checkpoint_name, trainings), *logs, *(file for name in models for file in _model_files(name)))
 
 
 def fit(module: ImageTraining, name: str) -> None:
@@ -165,6 +169,7 @@ def fit(module: ImageTraining, name: str) -> None:
     run.say(f"{name}: {'resuming' if resume else afresh}")
     with trainer_guard():
         trainer = build_trainer(run, module.settings, name)
+        run.provenance.ran_on(trainer.strategy.root_device, trainer.world_size)
         try:
             trainer.fit(module, ckpt_path=run.store.path / checkpoint if resume else None)
         except tm.NonFiniteError as error:
@@ -177,6 +182,8 @@ def fit(module: ImageTraining, name: str) -> None:
             raise error.__context__ if isinstance(error.__context__, KeyboardInterrupt) else error from None
     if not module.total_steps:  # it had finished before, so Lightning did not start it
         run.estimate.begin(0)
+    if not module.history and checkpoint in run.store.files():  # Spawned processes hand back only the weights.
+        module.on_load_checkpoint(read_weights_only(run.store.path / checkpoint))
     module.to(trainer.strategy.root_device).float().eval()
 
 
@@ -188,8 +195,15 @@ def training_device(config: Any) -> torch.device:
 
 def save_model(run: Run, name: str, model: nn.Module, spec: Any, data: ImageData) -> None:
     if run.is_main:
-        with atomic_write(run.file(f"models/{name}.pt")) as file:
+        record, plain = _model_files(name)
+        with atomic_write(run.file(record)) as file:
             torch.save(model_record(model, as_dict(spec), data.shape, len(data.classes)), file)
+        with atomic_write(run.file(plain)) as file:
+            file.write(plain_weights(model, data.shape, data.classes))
+
+
+def _model_files(name: str) -> tuple[str, str]:
+    return f"models/{name}.pt", f"models/{name}.safetensors"
 
 
 def derived_seed(*parts: int) -> int:

@@ -1,6 +1,7 @@
 """The command in a process of its own."""
 
 import itertools
+import multiprocessing
 import os
 import runpy
 import signal
@@ -22,10 +23,13 @@ PLACES = {
 }
 
 
-def forked(folder, *arguments, death=None):
-    """The exit code and all that it says. With ``death="SIGNAL PLACE COUNT"`` it signals itself at that moment."""
+def forked(folder, *arguments, death=None, brief=False):
+    """The exit code and all that it says. With ``death="SIGNAL PLACE COUNT"`` it signals itself at that moment.
+
+    No figure is drawn. With ``brief`` the attacks for them are not made either.
+    """
     with tempfile.NamedTemporaryFile("r") as errors:
-        with processes.forked(_command, folder, arguments, death, errors.name) as process:
+        with processes.forked(_command, folder, arguments, death, brief, errors.name) as process:
             process.join(processes.HANG)
         return process.exitcode, errors.read()
 
@@ -46,16 +50,22 @@ def _script(folder, path):
     runpy.run_path(path, run_name="__main__")
 
 
-def _command(folder, arguments, death, errors):
+def _command(folder, arguments, death, brief, errors):
     os.chdir(folder)
     output = os.open(errors, os.O_WRONLY | os.O_CREAT)
     os.dup2(output, 1), os.dup2(output, 2)
     sys.argv = [str(Path(sys.executable).with_name("torch-minimax")), *arguments]  # which further ranks run
     sys.modules["__main__"].__spec__, figures._draw = None, lambda *args: None
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    if brief:
+        adversarial_training.Evaluator.draw = lambda *args: None
     if death:
         _arrange(*death.split())
-    main()
+    try:
+        main()
+    finally:  # A forked process would wait five minutes for joblib's idle workers, which a program's exit ends.
+        for worker in multiprocessing.active_children():
+            worker.terminate()
 
 
 def _arrange(name, place, count):

@@ -4,6 +4,7 @@ import copy
 import math
 import re
 
+import numpy as np
 import pytest
 from helpers.runs import CONF, EXPERIMENTS, TINY, configured, contents, run, shortened
 from omegaconf import OmegaConf, open_dict
@@ -108,10 +109,12 @@ def test_every_key_is_read(tmp_path, monkeypatch):
     every_method += ["+trainer.callbacks=[]"]
     run(tmp_path / "trained", *TINY, *every_method, "model._target_=test_schemas.two_layers", "augment.padding=1")
     run(tmp_path / "judged", "experiment=evaluate", f"run='{tmp_path}/trained'", "method=pgd", "test_size=4")
+    execute(configured("experiment=report", f"run='{tmp_path}/judged'"))
     weights = f"weights='{tmp_path}/trained/checkpoints/pgd.ckpt'"
     own = ["model._target_=test_schemas.two_layers", weights, "data=fashion_sample", "test_size=4", "eval=pgd"]
     run(tmp_path / "own", "experiment=evaluate", *own)
-    for name in sorted({*EXPERIMENTS} - {"adversarial_training", "evaluate", "softplus_game", "wgan_neural"}):
+    run(tmp_path / "tuned", *TINY, *own[:2], "data=npz", f"data.path='{three_classes(tmp_path)}'")
+    for name in sorted({*EXPERIMENTS} - {"adversarial_training", "evaluate", "report", "softplus_game", "wgan_neural"}):
         run(tmp_path / name, *shortened(f"experiment={name}", "algorithm=gda", "method=[]"))
     for command in COMMANDS:  # A key that a config leaves out is still an argument of its target.
         for section in sections_of(settings.read_settings(configured(*command))):
@@ -122,6 +125,11 @@ def test_every_key_is_read(tmp_path, monkeypatch):
     unread = {name for name, key in all_keys() if key not in read and name.split(".")[-1] not in interpolated}
     # The command itself reads these, for --help, for its resolvers and to choose what it does.
     assert unread == {"description", "scale", "presets", "redraw"}
+
+
+def three_classes(folder):
+    np.savez(folder / "d.npz", x=np.random.default_rng(0).random((20, 28, 28)), y=np.arange(20) % 3)
+    return folder / "d.npz"
 
 
 def two_layers():
