@@ -30,3 +30,7 @@ epsilon: null
 norm: null
 test_size: ${by_scale:100,null,null}
 device: auto
+trainer:
+  accelerator: auto
+  devices: 1
+  num_nodes: 1

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from ..schemas import Settings, schema_of
-from ..schemas.training import TrainerSettings, Training
+from ..schemas.training import Machines, Training
 
 
 @contextmanager
@@ -30,7 +30,7 @@ def trainer_guard() -> Iterator[None]:
             raise ValueError(f"trainer: {error}") from error
 
 
-def planned_trainer(settings: TrainerSettings, devices: Any) -> Any:
+def planned_trainer(settings: Machines, devices: Any) -> Any:
     """A Trainer that has only worked out its devices and its place in a cluster."""
     from lightning.pytorch import Trainer
 
@@ -42,9 +42,11 @@ def rank_and_size(config: Any) -> tuple[int, int]:
     """This process's rank and the number of processes that will train, before they have met."""
     launched = int(os.environ.get("RANK", os.environ.get("LOCAL_RANK", 0)))
     schema = schema_of(config)
-    if not (config.get("trainer") and (schema is Settings or issubclass(schema, Training))):
+    if not (config.get("trainer") and (schema is Settings or "trainer" in schema.declared())):
         return launched, 1
-    settings = TrainerSettings.of(config.trainer, "trainer.")
+    settings = Machines.of(config.trainer, "trainer.")
+    if (settings.devices, settings.num_nodes) == (1, 1) and not issubclass(schema, Training):
+        return launched, 1
     trainer = planned_trainer(settings, len(devices) if isinstance(devices := settings.devices, list) else devices)
     return launched or trainer.global_rank, trainer.world_size
 

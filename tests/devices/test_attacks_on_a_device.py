@@ -10,7 +10,7 @@ from helpers.second_device import DEVICE, sharing_the_cpus_random_stream
 from torch import nn
 from torch.testing import assert_close
 from torch_minimax.recipes import load_model
-from torch_minimax.recipes.experiments.evaluate import _device
+from torch_minimax.recipes.experiments.evaluate.processes import device_named
 
 import torch_minimax as tm
 from torch_minimax.robust.attacks.climbing import ascend, search
@@ -143,7 +143,7 @@ def test_a_recipe(name, tmp_path):
 
 
 def test_the_evaluate_recipe_takes_any_accelerator():
-    assert _device("auto").type == DEVICE
+    assert device_named("auto").type == DEVICE
 
 
 def test_the_table_must_fit_where_it_is_kept(tmp_path):

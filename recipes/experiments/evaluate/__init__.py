@@ -1,5 +1,7 @@
 """Evaluating a classifier that is trained already, here or elsewhere."""
 
+import itertools
+from collections import defaultdict
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -14,18 +16,23 @@ from ...data.images import ImageData
 from ...data.record import HELD_OUT, DataRecord
 from ...data.splits import TRAINING, WHOLE, named
 from ...models.classifiers import answers_to_blanks
-from ...models.saving import finished_folder, load_model, saved_methods
+from ...models.preprocessed import network_and_inputs
+from ...models.preprocessing import described
+from ...models.saving import finished_folder, load_model, saved_methods, saved_seeds
+from ...reporting.comparison import pooled, will_pool
 from ...reporting.results import Results
 from ...robust.accuracy import accuracy
-from ...robust.evaluator import Evaluator
+from ...robust.evaluator import COMPARED, Evaluator
 from ...robust.notes import notes_on_task
 from ...runtime.building import as_dict
 from ...runtime.folder import CONFIG, RunFolder
+from ...runtime.names import seeded_name
 from ...runtime.run import Run
 from ...schemas.classifiers import Evaluate
 from ...schemas.data import Data, ImageFolder
 from .classes import in_order_of_outputs
 from .networks import Network
+from .processes import Processes
 
 _UNRECORDED = (
     "this run does not store which images it held out, so the data is divided again. If any was added, removed or "
@@ -37,29 +44,37 @@ _TRAINING_IMAGES = "these may be training images. If the model was trained on th
 def run(run: Run) -> Results:
     on_its_data = Evaluate.of(run.config).data._target_ is None
     settings = _filled_in(run.config)
-    evaluator, device = Evaluator(run), _device(settings.device)
+    evaluator, seeds = Evaluator(run), [run.seed]
     if settings.run is None:
         models, data, names = _from_elsewhere(settings)
     else:
-        models, data, names = _from_run(settings, finished_folder(Path(settings.run).expanduser()), on_its_data)
-    evaluator.will_judge(models)
+        folder = finished_folder(Path(settings.run).expanduser())
+        models, data, names = _from_run(settings, folder, on_its_data)
+        seeds = saved_seeds(folder, next(iter(models)))
+    evaluator.will_judge(seeded_name(name, seed, seeds[0]) for name in models for seed in seeds)
+    will_pool(run, seeds)
     first, chance = next(iter(models.values())), 1 / max(2, len(names), len(data.test.labels.unique()))
     with torch.no_grad():
         if (answers := answers_to_blanks(first, data.shape)).ndim != 2:
             raise ValueError(f"the model returns shape {tuple(answers.shape)} for 2 images, so it is no classifier")
-    models = {name: model.float().to(device).eval() for name, model in models.items()}
+    processes = Processes(settings)
+    models = {name: model.float().to(processes.device).eval() for name, model in models.items()}
     in_order_of_outputs(data, answers.shape[1], names, settings.classes, partial(accuracy, first))
     run.say(*notes_on_task(data, evaluator.epsilon, evaluator.norm))
-    results = {}
-    for name, model in models.items():
-        results[name] = evaluator.evaluate(name, model, data)
-        if results[name]["clean_accuracy"] < 1.25 * chance:
+    processes.start(run)
+    rows = defaultdict(list)
+    for (name, model), (later, seed) in itertools.product(models.items(), enumerate(seeds)):
+        if later:
+            model = load_model(folder, name, seed).float().to(processes.device)
+        row = evaluator.with_seed(run.seed + later).evaluate(seeded_name(name, seed, seeds[0]), model, data)
+        rows[name].append(row)
+        if row["clean_accuracy"] < 1.25 * chance:
             run.say(
-                f"{name} is no better than chance. Does it expect normalised inputs (mean= and std=), or its classes "
-                f"in another order (classes=) than {', '.join(data.classes[:5])}, ...?"
+                f"Note: {name} is no better than chance. Does it expect normalised inputs (mean= and std=), or its "
+                f"classes in another order (classes=) than {', '.join(data.classes[:5])}, ...?"
             )
     evaluator.draw(models, data)
-    return results
+    return pooled(run, rows, COMPARED, seeds)
 
 
 def _filled_in(config: DictConfig) -> Evaluate:
@@ -108,7 +123,9 @@ def _from_run(
     part = HELD_OUT if split == HELD_OUT else "test" if split is None and on_its_data else None
     if part is not None:
         split = record.parts[part]["source"]
-    data = load_images(_with_channels(settings.data, record.shape[0]), True, split, training=False)
+    transform = network_and_inputs(next(iter(models.values())))[1].get("transform")
+    prepare = transform and described(transform).prepare  # A fine-tuned model keeps its own resizing and cropping.
+    data = load_images(_with_channels(settings.data, record.shape[0]), True, split, training=False, prepare=prepare)
     if (
         split is None
         and record.leak(data.test)
@@ -137,11 +154,3 @@ def _of_an_unrecorded_run(settings: Evaluate) -> ImageData:
 def _with_channels(data: Data, channels: int) -> Mapping[str, Any]:
     """A colour model's test images may all be grey."""
     return {**data, "channels": data.channels or channels} if isinstance(data, ImageFolder) else data
-
-
-def _device(name: str) -> torch.device:
-    try:
-        chosen = torch.accelerator.current_accelerator(check_available=True) if name == "auto" else name
-        return torch.empty(0, device=chosen or "cpu").device
-    except (RuntimeError, AssertionError) as error:
-        raise ValueError(f"device={name} cannot be used: {error}") from error
