@@ -23,7 +23,7 @@ from torch_minimax.robust import norm_name
 from .runtime.arguments import as_typed, error_message
 from .runtime.building import read_group
 from .runtime.settings import read_settings
-from .schemas.common import SCALES
+from .schemas.common import SCALES, Report
 from .schemas.kinds import FLAG
 
 _FULL_ERROR, _SET_BY_US = "HYDRA_FULL_ERROR", "TORCH_MINIMAX_SHORT_ERRORS"
@@ -40,8 +40,8 @@ def _by_norm(linf: Any, l2: Any, *, _root_: DictConfig) -> Any:
     return l2 if norm_name(_root_.norm) == "l2" else linf
 
 
-def _from_preset(key: str, *, _root_: DictConfig) -> Any:
-    name = choice("preset", _root_.preset, _root_.presets)
+def _from_preset(key: str, preset: str | None = None, *, _root_: DictConfig) -> Any:
+    name = choice("preset", preset or _root_.preset, _root_.presets)
     names = next((pair for pair in _RENAMED_PRESETS if name in pair), [name])
     return next(value for each in names if (value := _root_.presets[each][key]) != "same")
 
@@ -53,19 +53,28 @@ def _experiment_lines() -> str:
 OmegaConf.register_new_resolver("by_scale", _by_scale, replace=True)
 OmegaConf.register_new_resolver("by_norm", _by_norm, replace=True)
 OmegaConf.register_new_resolver("from_preset", _from_preset, replace=True)
+OmegaConf.register_new_resolver("if_given", lambda value, yes, no: no if value is None else yes, replace=True)
 OmegaConf.register_new_resolver("is_ours", lambda name: str(name).startswith("torch_minimax.recipes."), replace=True)
 OmegaConf.register_new_resolver("experiment_lines", _experiment_lines, replace=True)
 OmegaConf.register_new_resolver("sweep_dir", lambda chosen, default: chosen or default, replace=True)
 
 
-def execute(config: DictConfig, job: int | None = None, overrides: Sequence[str] | None = None) -> Path:
+def execute(
+    config: DictConfig,
+    job: int | None = None,
+    overrides: Sequence[str] | None = None,
+    typed: Sequence[str] | None = None,
+) -> Path:
     """Run one composed config and return its folder.
 
     ``job`` is its number in a sweep. ``overrides`` are its arguments, which a resumed run must tell from defaults.
+    ``typed`` is the whole command line, for the report.
     """
     # Imported here so that --help and a misspelt key answer without loading Lightning or Matplotlib.
     from .reporting.figures import files_of, redraw
-    from .runtime.folder import RunFolder
+    from .reporting.study.page import page_of_run
+    from .runtime.files import write_text
+    from .runtime.folder import REPORT, RunFolder
     from .runtime.run import Run
 
     if FLAG("redraw", config.redraw):
@@ -75,8 +84,13 @@ def execute(config: DictConfig, job: int | None = None, overrides: Sequence[str]
             if store.files() and (folder / "figures.json").exists():
                 store.reserve(*(path.name for path in files_of(folder)))
             redraw(folder)
+            if REPORT in store.files():
+                write_text(folder / REPORT, page_of_run(folder))
         return folder
-    with Run(config, job, overrides) as run:
+    if isinstance(settings := read_settings(config), Report):
+        settings.check()
+        return hydra.utils.get_method(settings.recipe)(settings)
+    with Run(config, job, overrides, typed) as run:
         if run.is_done:
             run.say(f"{run.store.path} has finished with these settings")
         else:
@@ -86,14 +100,17 @@ def execute(config: DictConfig, job: int | None = None, overrides: Sequence[str]
 
 @hydra.main(config_path="pkg://torch_minimax.conf", config_name="config", version_base="1.3")
 def _app(config: DictConfig) -> None:
-    from .runtime.sweeps import folder_number
+    from .runtime.sweeps import folder_number, sweep_as_typed
 
     if os.environ.pop(_SET_BY_US, None):
         del os.environ[_FULL_ERROR]
     hydra_config = HydraConfig.get()
     overrides, in_a_sweep = list(hydra_config.overrides.task), hydra_config.mode == RunMode.MULTIRUN
     with _short_messages():
-        execute(config, folder_number(hydra_config.job.num, overrides) if in_a_sweep else None, overrides)
+        if in_a_sweep:
+            execute(config, folder_number(hydra_config.job.num, overrides), overrides, sweep_as_typed())
+        else:
+            execute(config, None, overrides, sys.argv[1:])
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import json
 import os
 import shutil
 import uuid
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -16,10 +16,10 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from ..schemas.kinds import NAME, ListOf
-from .files import naming, partial_of, write_text
+from .files import atomic_write, naming, partial_of, write_text
 from .unrecorded import files_of_a_release
 
-CONFIG, SUMMARY = "config.yaml", "summary.json"
+CONFIG, SUMMARY, REPORT = "config.yaml", "summary.json", "report.html"
 RECORD, FORMAT = "run_files.json", 1
 #: The subfolder that keeps a finished run until the one that replaces or extends it has finished too.
 PREVIOUS = "previous_run"
@@ -29,6 +29,8 @@ _LOCK = ".run.lock"
 class RunFolder:
     """Only :meth:`begin`, :meth:`reserve` and :meth:`end` change it. Names are relative, with forward slashes."""
 
+    _record = RECORD
+
     def __init__(self, path: Path) -> None:
         self.path, self._held = path, False
         # It is stored in the record, so that a copy of this object in a spawned process knows what has been done.
@@ -36,8 +38,8 @@ class RunFolder:
 
     def record(self) -> dict[str, Any]:
         """``files`` are the run's. ``leftovers`` are its too, but count for nothing and wait to be deleted."""
-        if not (path := self.path / RECORD).exists():
-            return {"writer": None, "files": sorted(files_of_a_release(self.path)), "leftovers": []}
+        if not (path := self.path / self._record).exists():
+            return {"writer": None, "files": sorted(self._unrecorded()), "leftovers": []}
         try:
             record = json.loads(path.read_text(encoding="utf-8"))
             if (number := record["format"]) == FORMAT:
@@ -46,6 +48,9 @@ class RunFolder:
         except (ValueError, KeyError, TypeError) as error:
             raise ValueError(f"{path} is damaged, or is not a run's record: {error!r}") from error
         raise ValueError(f"{path} has format {number}; this release reads format {FORMAT}")
+
+    def _unrecorded(self) -> set[str]:
+        return files_of_a_release(self.path)
 
     def files(self) -> set[str]:
         """Those of the run's files that are there."""
@@ -108,7 +113,8 @@ class RunFolder:
             for name in own:
                 _link(self.path / name, self.path / PREVIOUS / name)
             files = own - {SUMMARY} | copies
-        self._keep_only(files if resuming else set(filter(_is_previous, files)), self._writer)
+        ReportFolder(self.path).replace_with({})  # It would describe a run that is no longer there.
+        self._keep_only(files - {REPORT} if resuming else set(filter(_is_previous, files)), self._writer)
 
     def reserve(self, *names: str) -> None:
         """Record these as the run's, before they are written."""
@@ -138,7 +144,30 @@ class RunFolder:
 
     def _save(self, files: Collection[str], leftovers: Collection[str], writer: str | None = None) -> None:
         record = {"format": FORMAT, "writer": writer, "files": sorted(files), "leftovers": sorted(leftovers)}
-        write_text(self.path / RECORD, json.dumps(record, indent=2))
+        write_text(self.path / self._record, json.dumps(record, indent=2))
+
+
+class ReportFolder(RunFolder):
+    """The files that ``experiment=report`` wrote in a folder. They have their own record, since it may be no run's."""
+
+    _record = "report_files.json"
+
+    def _unrecorded(self) -> set[str]:
+        return set()
+
+    def replace_with(self, contents: Mapping[str, str | bytes]) -> None:
+        """The folder's report becomes these files. A run's own page is replaced too, and stays the run's."""
+        is_a_runs = False
+        with suppress(ValueError):  # A run with a damaged record can still be reported on.
+            is_a_runs = (self.path / RECORD).exists() and REPORT in RunFolder(self.path).files()
+        self.reserve(*(names := contents.keys() - ({REPORT} if is_a_runs else set())))
+        for name, content in contents.items():
+            with atomic_write(self.path / name) as file:
+                file.write(content.encode(errors="backslashreplace") if isinstance(content, str) else content)
+        if (self.path / self._record).exists():
+            self._keep_only(names)
+        if not names:
+            (self.path / self._record).unlink(missing_ok=True)
 
 
 def _inside(name: str) -> str:

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import json
 import os
+import shlex
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +17,20 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 from torch.utils.tensorboard import SummaryWriter
 
+import torch_minimax
 from torch_minimax.errors import WholeRangeWarning
 
 from ..reporting.figures import Figure, file_names
 from ..reporting.results import Results, format_table, json_safe
+from ..reporting.study.page import page_of_run
 from ..reporting.time_estimate import TimeEstimate
 from ..schemas.common import Seeded, Settings
 from .checks import check_command
 from .devices import deterministic, rank_and_size
 from .files import naming, write_text
-from .folder import CONFIG, SUMMARY, RunFolder
+from .folder import CONFIG, REPORT, SUMMARY, RunFolder
+from .provenance import FILE as PROVENANCE
+from .provenance import NOTE, Provenance
 from .settings import read_settings
 
 #: How Lightning's worker processes, which run the command again, learn the folder that rank 0 chose.
@@ -34,10 +40,17 @@ _FOLDER_VARIABLE = "TORCH_MINIMAX_RUN_FOLDER"
 class Run:
     """Checks ``config``, and writes logs, figures and the summary from rank 0. Within ``with`` it holds the folder.
 
-    The folder changes at the first write and not before, so a recipe makes its checks first.
+    The folder changes at the first write and not before, so a recipe makes its checks first. ``typed`` are the
+    command's arguments, where they are more than ``overrides``.
     """
 
-    def __init__(self, config: DictConfig, job: int | None = None, overrides: Sequence[str] | None = None) -> None:
+    def __init__(
+        self,
+        config: DictConfig,
+        job: int | None = None,
+        overrides: Sequence[str] | None = None,
+        typed: Sequence[str] | None = None,
+    ) -> None:
         self.config, settings = config, read_settings(config)
         rank, processes = rank_and_size(config)
         self.is_main, self._exits = rank == 0, ExitStack()
@@ -59,10 +72,14 @@ class Run:
         self.resumed = self.store.path if checked.resumes else None
         #: Whether it is a sweep's job that has finished with these settings.
         self.is_done = checked.is_done
+        typed = overrides if typed is None else typed
+        command = None if typed is None else shlex.join(["torch-minimax", *typed])
+        self.provenance = Provenance(command, overrides, self.resumed)
         if checked.restored:
             self.say(f"Resuming with the run's own {', '.join(checked.restored)}")
         for key in checked.unread if self.is_main else ():
-            warnings.warn(f"nothing reads {key}", stacklevel=2)
+            warnings.warn(note := f"nothing reads {key}", stacklevel=2)
+            self.provenance.note(note)
 
     @property
     def folder(self) -> Path:
@@ -82,7 +99,8 @@ class Run:
                 self.will_write(CONFIG, *self.first_files)
                 self.store.begin(resuming=self.resumed is not None)
                 # The config is last, since a folder that has one can be resumed.
-                for name, text in (self.first_files | {CONFIG: OmegaConf.to_yaml(self.config)}).items():
+                own = {PROVENANCE: self.provenance.text(), CONFIG: OmegaConf.to_yaml(self.config)}
+                for name, text in (self.first_files | own).items():
                     self.write(name, text)
 
     def file(self, name: str) -> Path:
@@ -96,8 +114,11 @@ class Run:
         return range(self.seed, self.seed + Seeded.of(self.config).seeds)
 
     def say(self, message: str | None = None, *more: str) -> None:
+        """Print these from rank 0. A line that starts with "Note: " is also one of the report's doubts."""
         if self.is_main and message is not None:
-            print(message, *more, sep="\n", flush=True)
+            print(text := "\n".join(map(str, (message, *more))), flush=True)
+            for line in filter(lambda line: line.startswith(NOTE), text.splitlines()):
+                self.provenance.note(line.removeprefix(NOTE))
 
     def writer(self, name: str) -> SummaryWriter:
         """For rank 0: that of the TensorBoard run ``name``."""
@@ -143,9 +164,28 @@ class Run:
     def finish(self, results: Results) -> None:
         if self.is_main:
             summary = {"experiment": self.settings.experiment, "seed": self.seed, "results": json_safe(results)}
+            self.write(PROVENANCE, self.provenance.text())
             self.write(SUMMARY, json.dumps(summary, indent=2, allow_nan=False))
             self.store.end()
             self.say(f"\n{format_table(summary['results'])}\n\nResults are in {self.store.path}")
+            self._write_report()
+
+    def _write_report(self) -> None:
+        """A recipe may have written its own. The results are safe by now, so a failure is only a note."""
+        try:
+            if REPORT not in self.store.files():
+                self.write(REPORT, page_of_run(self.store.path))
+            self.say(f"Open {self.store.path / REPORT}")
+        except Exception as error:
+            self.say(f"Note: {REPORT} could not be made: {type(error).__name__}: {error}")
+
+    def _show_and_note(self, show: Callable[..., None], message: Any, kind: type, source: str, *more: Any) -> None:
+        """A warning from this package is a doubt about the results. One from another library seldom is."""
+        if any(
+            Path(source).is_relative_to(Path(each).parent) for each in (torch_minimax.__file__, Path(__file__).parent)
+        ):
+            self.provenance.note(str(message))
+        show(message, kind, source, *more)
 
     def say_how_to_resume(self) -> None:
         if self.resumed or self.store.begun:
@@ -161,8 +201,9 @@ class Run:
                     raise ValueError(f"another run is using {self.store.path}, or has just ended there")
                 os.environ[_FOLDER_VARIABLE] = str(self.store.path.resolve())
             exits.callback(os.environ.pop, _FOLDER_VARIABLE, None)
+            exits.enter_context(warnings.catch_warnings())
+            warnings.showwarning = partial(self._show_and_note, warnings.showwarning)
             if type(self.settings) is not Settings:  # Our recipes say so once, in the command's own terms.
-                exits.enter_context(warnings.catch_warnings())
                 warnings.simplefilter("ignore", WholeRangeWarning)
             if self.settings.deterministic:
                 exits.enter_context(deterministic())

@@ -7,10 +7,13 @@ sees all its jobs, so it checks them and chooses for them, and each job finds it
 import copy
 import hashlib
 import itertools
+import json
 import os
+import shlex
 import sys
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -29,7 +32,7 @@ from .folder import CONFIG, RunFolder
 from .resuming import differing, leaves, resolved_leaves, restore_settings
 from .settings import read_settings
 
-_VARIABLE = "TORCH_MINIMAX_SWEEP"
+_VARIABLE, _TYPED = "TORCH_MINIMAX_SWEEP", "TORCH_MINIMAX_SWEEP_ARGUMENTS"
 
 
 class _Job(NamedTuple):
@@ -42,6 +45,7 @@ class Plan(Callback):
     """Hydra calls it before it makes the sweep's folder."""
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        _tell_jobs(config, _TYPED, json.dumps(sys.argv[1:]).encode().hex())  # Hydra's grammar would misread them.
         if not config.hydra.sweeper._target_.endswith(".BasicSweeper"):
             return  # Other sweepers choose their jobs as they go.
         try:
@@ -51,8 +55,22 @@ class Plan(Callback):
         except (ValueError, TypeError, OSError, ImportError, HydraException) as error:
             # Hydra would make a mere warning of an exception.
             sys.exit(f"torch-minimax: {error_message(error, config.hydra.overrides.task)}")
-        with read_write(config.hydra.overrides):
-            config.hydra.overrides.hydra.append(f"+hydra.job.env_set.{_VARIABLE}='{' '.join(numbers)}'")
+        _tell_jobs(config, _VARIABLE, " ".join(numbers))
+
+    def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
+        with suppress(InterpolationResolutionError):
+            folder = shlex.quote(f"run={config.hydra.sweep.dir}")
+            print(f"\nFor the table of the whole sweep: torch-minimax experiment=report {folder}")
+
+
+def _tell_jobs(config: DictConfig, variable: str, value: str) -> None:
+    with read_write(config.hydra.overrides):
+        config.hydra.overrides.hydra.append(f"+hydra.job.env_set.{variable}='{value}'")
+
+
+def sweep_as_typed() -> list[str] | None:
+    """The arguments of the command that started this job, which may run on another machine."""
+    return json.loads(bytes.fromhex(os.environ[_TYPED])) if _TYPED in os.environ else None
 
 
 def folder_number(job: int, overrides: Sequence[str]) -> int:

@@ -153,7 +153,8 @@ def test_a_recipe_names_its_files_before_it_writes_any(experiment, tmp_path, mon
     monkeypatch.setattr(RunFolder, "require_free", noting)
     run(tmp_path, *shortened(f"experiment={experiment}", "method=" + ("fgsm" if "training" in experiment else "gda")))
     written = {name for name, text in contents(tmp_path).items() if text is not False} - {"run_files.json"}
-    assert written == RunFolder(tmp_path).files() and {name for name in written if "events" not in name} <= named
+    assert written == RunFolder(tmp_path).files()
+    assert {name for name in written if "events" not in name} - named == {"report.html"}  # It yields to a stranger's.
 
 
 @pytest.mark.parametrize("name", ["data.json", "config.yaml", "summary.json", "models", "learning_curves.png"])
