@@ -13,7 +13,7 @@ import pytest
 import torch
 from helpers.forked import forked, forked_script
 from helpers.processes import run_program
-from helpers.runs import configured, encode, shortened
+from helpers.runs import TINY, configured, encode, shortened
 from PIL import Image
 from table import FEATURES, TABLE
 from torch_minimax.recipes.cli import execute
@@ -71,11 +71,12 @@ def run_line(line, folder):
     if program.startswith("scripts/"):
         run_script([program, *arguments], folder)
     elif "-m" in arguments:
-        code, errors = forked(folder, *arguments, "scale=smoke", "iterations=8")
+        short = ["iterations=8"] if any("experiment=" in each for each in arguments) else TINY
+        code, errors = forked(folder, *arguments, *short, "scale=smoke", brief=True)
         assert program == "torch-minimax" and code == 0, errors
     else:
         assert program == "torch-minimax"
-        assert (execute(configured(*shortened(*arguments), "scale=smoke", "progress=false")) / "summary.json").exists()
+        assert (execute(configured(*shortened(*arguments), "scale=smoke", "progress=false")) / "report.html").exists()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
@@ -89,7 +90,10 @@ def test_code_blocks_run_and_links_resolve(page, tmp_path, monkeypatch, request)
     namespace = {"__name__": "__main__"}
     for language, code in re.findall(r"^```(\S*)\n(.*?)^```", text(page), re.DOTALL | re.MULTILINE):
         assert language in ("python", "sh", "text", "console") or language.startswith("{")
-        if language == "python":
+        if module := re.match(r"# (\w+\.py)\n", code):
+            Path(module[1]).write_text(code, encoding="utf-8")
+            monkeypatch.syspath_prepend(tmp_path)
+        elif language == "python":
             exec(compile(code, page, "exec"), namespace)
         elif language == "sh":
             for line in code.splitlines():
