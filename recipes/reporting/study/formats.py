@@ -52,9 +52,10 @@ def as_latex(tables: Sequence[Table]) -> str:
     """It needs no package."""
     lines = []
     for table in tables:
-        header, *rows = (" & ".join(map(_latex, line)) + r" \\" for line in _grid(table))
+        names, *cells = ([*map(_latex, line)] for line in _grid(table))
+        header, *rows = (" & ".join(line) + r" \\" for line in (map(_stacked, names), *cells))
         columns = "l" * (len(table.shown) + 1) + "r" * (len(table.leading) + 1)
-        lines += [r"\begin{table}[t]", r"\centering\footnotesize\setlength{\tabcolsep}{4pt}"]
+        lines += [r"\begin{table}[t]", r"\centering\footnotesize\setlength{\tabcolsep}{3pt}"]
         lines += [rf"\caption{{{_latex(_caption(table))}}}", rf"\begin{{tabular}}{{{columns}}}", r"\hline", header]
         for position, line in enumerate(rows):
             starts_a_group = not position or table.values(table.rows[position]) != table.values(
@@ -63,6 +64,12 @@ def as_latex(tables: Sequence[Table]) -> str:
             lines += [r"\hline", line] if starts_a_group else [line]
         lines += [r"\hline", r"\end{tabular}", r"\end{table}", ""]
     return "\n".join(lines)
+
+
+def _stacked(heading: str) -> str:
+    """On two lines, since the headings and not the numbers make a table too wide for a page."""
+    first, gap, last = heading.rpartition(" ")
+    return rf"\shortstack[r]{{{first}\strut\\{{}}{last}\strut}}" if gap else heading
 
 
 def _caption(table: Table) -> str:
