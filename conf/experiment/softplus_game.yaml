@@ -12,3 +12,4 @@ iterations: ${by_scale:40,1000,5000}
 target: 1.0e-12
 # Every method gets the best pair of step sizes from the same grid, geometric from low to high.
 grid: {low: 0.001, high: 3.0, size: "${by_scale:3,15,29}"}
+same_step_as: egda   # the paper compares methods at the same step size

@@ -1,7 +1,8 @@
 """Toy WGANs that learn N(0, 0.1²) against a quadratic critic."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,7 +17,8 @@ from ..reporting.results import Results
 from ..runtime.methods import Method, chosen_methods
 from ..runtime.run import Run
 from ..schemas.games import ToyWGAN
-from ..training.tracing import Trace, checkpoints, trace
+from ..training.batching import is_entrywise
+from ..training.tracing import Trace, checkpoints, trace_together
 
 REAL_STD = 0.1
 _LABELS = {
@@ -33,12 +35,13 @@ def run(run: Run) -> Results:
     figure = Curves(f"WGAN with a {settings.generator} generator, {settings.seeds} seeds", panels, columns=2)
     methods = chosen_methods(settings)
     for method in methods:  # A wrong setting is refused before any method has run.
-        _start(settings, method)
+        _Games(settings, [run.seed]).pair(method)
     run.will_write(figures=["convergence"])
     will_pool(run, run.seeds())
-    run.estimate.expect(len(methods) * len(run.seeds()))
+    run.estimate.expect(sum(len(_batches(method, run.seeds())) for method in methods))
     for method in methods:
-        traces = {seed: _trace(run, settings, method, seed) for seed in run.seeds()}
+        batches = [_traces(run, settings, method, seeds) for seeds in _batches(method, run.seeds())]
+        traces = dict(zip(run.seeds(), itertools.chain(*batches)))
         for seed, found in traces.items():
             found.log(run, f"{method.name}/seed_{seed}")
             for key in _LABELS:
@@ -59,47 +62,72 @@ def _final_row(found: Trace) -> dict[str, Any]:
     return {key: found.last(key) for key in _LABELS} | {"within_1e-3_from": settled, "diverged": found.diverged}
 
 
-def _players(kind: str) -> tuple[nn.Module, Tensor]:
+def _first_weights(kind: str) -> tuple[list[Tensor], Tensor]:
+    """The generator's weight and bias for each layer, and the critic's two coefficients."""
     if kind == "neural":
-        return nn.Sequential(nn.Linear(1, 5), nn.ReLU(), nn.Linear(5, 1)).double(), torch.rand(2).double() * 2 - 1
-    generator = nn.Linear(1, 1).double()
-    for parameter in generator.parameters():
-        nn.init.ones_(parameter)
-    return generator, torch.tensor([0.0, 1.0], dtype=torch.float64)
+        layers = nn.Linear(1, 5), nn.Linear(5, 1)
+        return [each.detach() for layer in layers for each in layer.parameters()], torch.rand(2).double() * 2 - 1
+    return [torch.ones_like(each) for each in nn.Linear(1, 1).parameters()], torch.tensor([0.0, 1.0])
 
 
-def _start(settings: ToyWGAN, method: Method) -> tuple[tm.Pair, nn.Module, Tensor]:
-    generator, critic = _players(settings.generator)
-    rates = {"lr": settings.lr, "dual_lr": settings.dual_lr}
-    return method.pair(generator.parameters(), [critic.requires_grad_()], rates), generator, critic
+class _Games:
+    """One game for each seed, along the first dimension of every tensor. Each has a random stream of its own."""
 
+    def __init__(self, settings: ToyWGAN, seeds: Sequence[int]) -> None:
+        self.settings, self._streams, starts = settings, [], []
+        for seed in seeds:
+            torch.manual_seed(seed)
+            generator, critic = _first_weights(settings.generator)
+            starts.append([each.view(len(each), -1) for each in generator] + [critic])
+            self._streams.append(torch.Generator().set_state(torch.get_rng_state()))
+        *self.generator, self.critic = (torch.stack(each).double().requires_grad_() for each in zip(*starts))
+        # Standardised quantiles of N(0, 1) measure the generator without sampling error.
+        quantiles = torch.special.ndtri((torch.arange(4000, dtype=torch.float64) + 0.5) / 4000)
+        self._quantiles = (quantiles / quantiles.std(correction=0)).expand(len(seeds), 1, -1)
 
-def _trace(run: Run, settings: ToyWGAN, method: Method, seed: int) -> Trace:
-    torch.manual_seed(seed)
-    game, generator, critic = _start(settings, method)
-    penalty, batch_size = settings.penalty, settings.batch_size
+    def pair(self, method: Method) -> tm.Pair:
+        rates = {"lr": self.settings.lr, "dual_lr": self.settings.dual_lr}
+        checked = False if is_entrywise(method.spec) else None  # One may diverge without the others.
+        return method.pair(self.generator, [self.critic], rates, check_finite=checked)
 
-    def objective(noise: Tensor) -> Tensor:
-        real, fake = REAL_STD * noise, generator(noise)
-        moments = torch.cat([real - fake, real.square() - fake.square()], dim=1).mean(dim=0)
-        return critic @ (moments - penalty * critic)
+    def generated(self, noise: Tensor) -> Tensor:
+        weight, bias, *output_layer = self.generator
+        values = torch.addcmul(bias, weight, noise)
+        return torch.baddbmm(output_layer[1], output_layer[0], values.relu()) if output_layer else values
 
-    def next_closure() -> Callable[[], Tensor]:
-        return partial(objective, torch.randn(batch_size, 1, dtype=torch.float64))
+    def objective(self, noise: Tensor, of_real: Tensor) -> Tensor:
+        gaps = of_real - _moments(self.generated(noise))
+        return (self.critic * gaps.sub(self.critic, alpha=self.settings.penalty)).sum()
 
-    # Standardised quantiles of N(0, 1) measure the generator without sampling error.
-    quantiles = torch.special.ndtri((torch.arange(4000, dtype=torch.float64) + 0.5) / 4000).unsqueeze(1)
-    quantiles /= quantiles.std(correction=0)
+    def closure_for(self, noise: Tensor) -> Callable[[], Tensor]:
+        return partial(self.objective, noise, _moments(REAL_STD * noise))
 
-    def measure() -> dict[str, float]:
+    def next_closure(self) -> Callable[[], Tensor]:
+        shape = 1, self.settings.batch_size
+        draws = [torch.randn(shape, dtype=torch.float64, generator=stream) for stream in self._streams]
+        return self.closure_for(torch.stack(draws))
+
+    def measure(self) -> list[dict[str, float]]:
         with torch.enable_grad():
-            *of_generator, of_critic = torch.autograd.grad(objective(quantiles), [*generator.parameters(), critic])
-        std, mean = torch.std_mean(generator(quantiles), correction=0)
-        return {
-            "generator_gradient": math.hypot(*(grad.norm().item() for grad in of_generator)),
-            "critic_gradient": of_critic.norm().item(),
-            "distance": math.hypot(mean.item(), std.item() - REAL_STD),
-        }
+            value = self.closure_for(self._quantiles)()
+        *of_generator, of_critic = torch.autograd.grad(value, [*self.generator, self.critic])
+        std, mean = torch.std_mean(self.generated(self._quantiles), dim=(1, 2), correction=0)
+        norms = [torch.cat([each.flatten(1) for each in of_generator], dim=1).norm(dim=1), of_critic.norm(dim=1)]
+        return [dict(zip(_LABELS, row)) for row in torch.stack([*norms, mean.hypot(std - REAL_STD)], dim=1).tolist()]
 
-    iterations = settings.iterations
-    return trace(game, next_closure, measure, iterations, checkpoints(iterations, 200), pace=run.estimate)
+
+def _moments(samples: Tensor) -> Tensor:
+    """The mean and the mean square, which are all that the quadratic critic sees."""
+    return torch.cat([samples, samples * samples], dim=1).mean(dim=2)
+
+
+def _batches(method: Method, seeds: Sequence[int]) -> list[Sequence[int]]:
+    return [seeds] if is_entrywise(method.spec) else [[seed] for seed in seeds]
+
+
+def _traces(run: Run, settings: ToyWGAN, method: Method, seeds: Sequence[int]) -> list[Trace]:
+    games, iterations = _Games(settings, seeds), settings.iterations
+    at = checkpoints(iterations, 200)
+    return trace_together(
+        games.pair(method), games.next_closure, games.measure, len(seeds), iterations, at, pace=run.estimate
+    )

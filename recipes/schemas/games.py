@@ -5,7 +5,7 @@ from importlib import import_module
 from .arguments import Required
 from .common import Comparison, Seeded
 from .data import Data
-from .kinds import COUNT, FLAG, NON_NEGATIVE, POSITIVE, REAL, ListOf, Maybe, NameIn, OneOf, Several, Whole
+from .kinds import COUNT, FLAG, NAME, NON_NEGATIVE, POSITIVE, REAL, ListOf, Maybe, NameIn, OneOf, Several, Whole
 from .section import Key, Of, Section
 
 
@@ -26,6 +26,9 @@ class SmoothToys(Comparison):
     iterations = Key(COUNT, "at most, for each method")
     target = Key(NON_NEGATIVE, "the squared distance to the saddle at which a method stops")
     grid = Key(Of(StepGrid), "the step sizes from which every method gets its best pair")
+    same_step_as = Key(
+        Maybe(NAME), "if this method runs, all run again with the one step size that suits it best", None, formerly=None
+    )
 
 
 class NonsmoothGame(Comparison):

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any
@@ -45,7 +45,21 @@ def trace(
     pace: TimeEstimate | None = None,
 ) -> Trace:
     """Step ``game``, measuring at the iterations ``at`` (all by default), on its average if it keeps one."""
-    result, estimate = Trace(), pace or TimeEstimate(lambda message: None)
+    return trace_together(game, next_closure, lambda: [measure()], 1, iterations, at, stop, pace)[0]
+
+
+def trace_together(
+    game: tm.Pair,
+    next_closure: Callable[[], Any],
+    measure: Callable[[], Sequence[dict[str, float]]],
+    copies: int,
+    iterations: int,
+    at: Collection[int] | None = None,
+    stop: Callable[[dict[str, float]], bool] | None = None,
+    pace: TimeEstimate | None = None,
+) -> list[Trace]:
+    """The same for a pair that plays several ``copies`` of a game, each with its own row of measurements."""
+    traces, estimate = [Trace() for _ in range(copies)], pace or TimeEstimate(lambda message: None)
     estimate.begin(iterations, may_stop=stop is not None)
     for iteration in range(iterations + 1):
         try:
@@ -56,16 +70,15 @@ def trace(
             if at is not None and iteration not in at:
                 continue
             with game.averaged() if game.primal.average else nullcontext(), torch.no_grad():
-                row = {"iteration": iteration, "calls": game.grad_evals, **measure()}
+                rows = [{"iteration": iteration, "calls": game.grad_evals, **row} for row in measure()]
         except tm.NonFiniteError:
-            row = {"iteration": math.nan}
-        if not all(abs(value) < 1e30 for value in row.values()):
-            result.diverged = True
+            rows = [{"iteration": math.nan}] * copies
+        for found, row in zip(traces, rows, strict=True):
+            found.diverged |= not all(abs(value) < 1e30 for value in row.values())
+            found.rows += [] if found.diverged else [row]
+        if all(found.diverged or (stop and stop(found.rows[-1])) for found in traces):
             break
-        result.rows.append(row)
-        if stop and stop(row):
-            break
-    return result
+    return traces
 
 
 def checkpoints(iterations: int, number: int, log: bool = False) -> set[int]:
