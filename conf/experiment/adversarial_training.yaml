@@ -34,7 +34,7 @@ optimizer: ${from_preset:optimizer}
 weight_decay: ${from_preset:weight_decay}
 lr: ${from_preset:lr}
 muon_lr: 0.03
-head_lr_factor: 10.0
+head_lr_factor: 3.0
 lr_peak: 0.2
 lr_drops: ${from_preset:lr_drops}
 epsilon_warmup: ${from_preset:epsilon_warmup}
@@ -149,7 +149,7 @@ presets:
     loss: cross_entropy
     optimizer: adam
     weight_decay: 0.0
-    lr: 3.0e-4
+    lr: 3.0e-3
     lr_drops: null
     epsilon_warmup: 0.25
     train_radius: 1.0
