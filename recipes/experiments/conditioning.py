@@ -6,10 +6,13 @@ from dataclasses import astuple
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 import torch_minimax as tm
 from torch_minimax import problems
 
+from ..reporting.comparison import pooled, will_pool
 from ..reporting.figures import Curves, Panel
 from ..reporting.results import Results
 from ..runtime.methods import Method, chosen_methods
@@ -77,7 +80,11 @@ def run(run: Run) -> Results:
     results: Results = {method.name: {"unsolved": 0, "diverged": False} for method in methods}
     for method in methods:  # A wrong setting is refused before any method has run.
         _start(settings, method, SWEEPS[settings.sweeps[0]].problem(10.0, settings.size, run.seed))
+    each_seed: dict[str, list[dict[str, Any]]] = {
+        name: [dict(row) for _ in run.seeds()] for name, row in results.items()
+    }
     run.will_write(figures=["conditioning"])
+    will_pool(run, run.seeds())
     run.estimate.expect(len(sweeps) * len(methods) * len(run.seeds()) * settings.points)
     for name, sweep in sweeps.items():
         values = sweep.first * np.logspace(0, sweep.decades * settings.reach, settings.points)
@@ -85,20 +92,24 @@ def run(run: Run) -> Results:
         predictions = [predicted_costs(game.constants) for game in games[run.seed] if game.constants]
         for method in methods:
             row, solved = results[method.name], []
-            for seed, series in games.items():
+            for own, (seed, series) in zip(each_seed[method.name], games.items()):
                 traces = [_trace(run, settings, method, game) for game in series]
                 calls = [
                     found.last("calls") if found.last("error") <= settings.tolerance else math.nan for found in traces
                 ]
                 figure.add(name, method.name, zip(values, calls), seed)
-                solved += [(k, n) for k, n in zip(values, calls) if n > 0]
-                row["unsolved"] += sum(map(math.isnan, calls))
-                row["diverged"] |= any(found.diverged for found in traces)
+                solved += (points := [(k, n) for k, n in zip(values, calls) if n > 0])
+                own[f"{name}_slope"] = _slope(points)
+                for each in (row, own):
+                    each["unsolved"] += sum(map(math.isnan, calls))
+                    each["diverged"] |= any(found.diverged for found in traces)
             for k, n in solved:
                 run.log(method.name, round(k), {f"calls/{name}": n})
             row[f"{name}_slope"] = _slope(solved)
             if method.name in predictions[0]:
-                row[f"{name}_predicted"] = _slope([(k, cost[method.name]) for k, cost in zip(values, predictions)])
+                predicted = _slope([(k, cost[method.name]) for k, cost in zip(values, predictions)])
+                for each in (row, *each_seed[method.name]):
+                    each[f"{name}_predicted"] = predicted
             if row["diverged"] or row["unsolved"]:
                 figure.notes[method.name] = "diverged" if row["diverged"] else "some over budget"
         bound = [(k, cost["lower bound"] * math.log(1 / settings.tolerance)) for k, cost in zip(values, predictions)]
@@ -106,6 +117,7 @@ def run(run: Run) -> Results:
         figure.notes["lower bound"] = "worst case, constant 1"
         figure.panels[name].text = _slope_table(name, results, _slope(bound))
     run.figure("conditioning", figure)
+    pooled(run, each_seed, [f"{name}_slope" for name in sweeps], run.seeds())
     return results
 
 
@@ -116,7 +128,8 @@ def _start(settings: Conditioning, method: Method, problem: problems.Problem) ->
 
 
 def _trace(run: Run, settings: Conditioning, method: Method, problem: problems.Problem) -> Trace:
-    game, closure, x, y = _start(settings, method, problem)
+    game, _, x, y = _start(settings, method, problem)
+    closure = _gradient_setter(problem, x, y)
     first, tolerance, budget = problem.distance(problem.x0, problem.y0), settings.tolerance, settings.max_evals
     return trace(
         game,
@@ -126,6 +139,19 @@ def _trace(run: Run, settings: Conditioning, method: Method, problem: problems.P
         stop=lambda row: row["error"] <= tolerance or row["calls"] >= budget,
         pace=run.estimate,
     )
+
+
+def _gradient_setter(problem: problems.Problem, x: Tensor, y: Tensor) -> Callable[[], None]:
+    """Every game here is quadratic, so its gradient is one product. Autograd would take two fifths of each call."""
+    sizes, origin = [len(x), len(y)], x.new_zeros(len(x) + len(y))
+    gradient = torch.func.grad(lambda z: problem.f(*z.split(sizes)))
+    offset, hessian = gradient(origin), torch.func.jacrev(gradient)(origin).contiguous()
+    point = x.detach(), y.detach()
+
+    def set_gradients() -> None:
+        x.grad, y.grad = torch.addmv(offset, hessian, torch.cat(point)).split_with_sizes(sizes)
+
+    return set_gradients
 
 
 def _slope(points: list[tuple[float, float]]) -> float:

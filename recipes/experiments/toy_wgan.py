@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import statistics
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -51,7 +52,7 @@ def run(run: Run) -> Results:
         if any(found.diverged for found in traces.values()):
             figure.notes[method.name] = "diverged"
     run.figure("convergence", figure)
-    return pooled(run, rows, ["distance"], run.seeds())
+    return pooled(run, rows, ["distance", "late_distance"], run.seeds())
 
 
 def _final_row(found: Trace) -> dict[str, Any]:
@@ -59,7 +60,11 @@ def _final_row(found: Trace) -> dict[str, Any]:
     for row in found.rows:
         since = min(since, row["iteration"]) if row["distance"] <= 1e-3 else math.inf
     settled = math.inf if found.diverged else since
-    return {key: found.last(key) for key in _LABELS} | {"within_1e-3_from": settled, "diverged": found.diverged}
+    # The iterates circle the solution, so the last one alone says little.
+    late = [math.log(max(row["distance"], 1e-300)) for row in found.rows[len(found.rows) * 4 // 5 :]]
+    more = {"late_distance": math.inf if found.diverged else math.exp(statistics.fmean(late))}
+    more |= {"within_1e-3_from": settled, "diverged": found.diverged}
+    return {key: found.last(key) for key in _LABELS} | more
 
 
 def _first_weights(kind: str) -> tuple[list[Tensor], Tensor]:

@@ -9,7 +9,7 @@ import pytest
 import torch
 from helpers.runs import run
 from torch import nn
-from torch_minimax.recipes.experiments import smooth_toys
+from torch_minimax.recipes.experiments import conditioning, smooth_toys
 from torch_minimax.recipes.runtime.methods import catalogue
 from torch_minimax.recipes.training.batching import is_entrywise
 
@@ -115,3 +115,13 @@ def test_a_seed_that_diverges_leaves_the_others_alone(tmp_path):
     for seed in map([row["diverged"] for row in rows].index, (True, False)):
         alone = run(tmp_path / str(seed), *command, f"seed={seed}", "seeds=1")["alternating_gda"]
         assert alone == pytest.approx(rows[seed])
+
+
+@pytest.mark.parametrize("sweep", conditioning.SWEEPS)
+def test_the_quadratic_games_gradients_against_autograd(sweep):
+    problem = conditioning.SWEEPS[sweep].problem(20.0, 6, 0)
+    _, closure, x, y = problem.start(tm.GDA, lr=1.0)
+    set_gradients = conditioning._gradient_setter(problem, x, y)
+    x.detach().normal_(), y.detach().normal_()
+    set_gradients()
+    torch.testing.assert_close((x.grad, y.grad), torch.autograd.grad(closure(), [x, y]))
