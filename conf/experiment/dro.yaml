@@ -13,7 +13,8 @@ penalty: 1.0e-4
 penalty_per_row: 1.0
 
 # With G the largest row norm, lr = 2r/(G √T) and dual_lr = s·log(n)/√T. The paper's baseline has r = radius
-# and s = 1. A method with open step sizes gets the r and s with the lowest training objective.
+# and s = 1/G_p, with G_p = 1 + radius·G + λ. A method with open step sizes gets the r and s with the lowest training
+# objective.
 grid:
   r: ${by_scale:[10],[0.1,1,10,100],[0.01,0.1,1,10,100,1000]}
   s: ${by_scale:[1],[0.1,1],[0.01,0.1,1,10]}

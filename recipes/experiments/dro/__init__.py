@@ -89,7 +89,9 @@ def _candidates(settings: DRO, method: Method, game: HingeGame) -> list[Method]:
     if paper and method.lacks("grad_bound"):
         # Only the primal has a bound in advance: the losses that the dual sees grow with w.
         return [method.with_settings(grad_bound=bound, dual_grad_bound=None)]
-    radii, shares = ([settings.radius], [1.0]) if paper else (settings.grid.r, settings.grid.s)
+    # The paper divides the dual's step by G_p, a bound on each entry of its gradient: a hinge loss and the penalty.
+    dual_bound = 1 + settings.radius * bound + game.penalty
+    radii, shares = ([settings.radius], [1 / dual_bound]) if paper else (settings.grid.r, settings.grid.s)
     # A Euclidean step on the simplex is about 1/n of the entropic one with the same effect.
     unit = math.log(game.size) / root / (game.size if method.refuses("entropy") else 1)
     return method.candidates({"lr": [2 * r / (bound * root) for r in radii], "dual_lr": [s * unit for s in shares]})

@@ -1,5 +1,6 @@
 """What the verdicts of docs/results/reproductions.md rest on."""
 
+import bz2
 import json
 import math
 import shutil
@@ -11,6 +12,7 @@ from helpers.runs import SHORTER, configured, run
 from scipy import sparse, stats
 from table import FIXTURES, assert_same
 from torch_minimax.recipes import load_model
+from torch_minimax.recipes.data import load_table
 from torch_minimax.recipes.data.images import Split
 from torch_minimax.recipes.data.tabular.tables import Rows
 from torch_minimax.recipes.experiments import finite_max, wgan_images
@@ -169,3 +171,38 @@ def test_a_folder_of_1892f07_goes_on_to_the_weights_that_it_reached(command, tmp
     assert load_model(folder).state_dict().keys() == expected.keys()
     run(folder, *command, "resume=true", "epochs=4")
     torch.testing.assert_close(load_model(folder).state_dict(), expected)
+
+
+def test_the_dro_baseline_has_the_papers_step_sizes(tmp_path):
+    (tmp_path / "rows").write_text("1 1:3 2:4\n-1 1:1\n1 2:1\n")
+    table = f"data.path='{tmp_path}/rows'", f"data.test_path='{tmp_path}/rows'"
+    row = run(tmp_path / "run", "experiment=dro", *table, "method=gda_paper", "iterations=4", "radius=10")["gda_paper"]
+    # The rows' norms are at most 5, so within the ball a hinge loss is at most 51.
+    assert (row["lr"], row["dual_lr"]) == pytest.approx((2 * 10 / (5 * 2), math.log(3) / ((51 + 1e-4) * 2)))
+
+
+@pytest.mark.parametrize(
+    ("name", "file", "labels"),
+    [("sensit", "combined_scale", "1 2 3"), ("gisette", "gisette_scale", "1 -1 -1"), ("protein", "protein", "1 0 2")],
+)
+def test_the_larger_tables_have_the_papers_classes(name, file, labels, tmp_path):
+    for suffix in (".bz2", ".t.bz2"):
+        text = "".join(f"{label} {column}:.50 \n" for column, label in enumerate(labels.split(), 1))
+        (tmp_path / f"{file}{suffix}").write_bytes(bz2.compress(text.encode()))
+    _, train, test = load_table(configured("experiment=dro", f"data={name}", f"data.root='{tmp_path}'").data)
+    assert train.signs.tolist() == test.signs.tolist() == [1, -1, -1]
+
+
+@pytest.mark.parametrize(
+    ("command", "said"),
+    [
+        (["experiment=finite_max"], "still the shipped sample"),
+        ([], "still the shipped sample"),
+        (["experiment=dro"], "still generated rows"),
+        (["experiment=dro", "data.path=mine.csv"], None),
+        (["experiment=finite_max", "data=mnist"], None),
+    ],
+)
+def test_the_published_size_says_when_it_lacks_the_published_data(command, said, tmp_path, capsys):
+    started(tmp_path, *command, "scale=paper")
+    assert said in capsys.readouterr().out if said else not capsys.readouterr().out
