@@ -10,8 +10,9 @@ recipe: torch_minimax.recipes.experiments.finite_max.run
 
 weights: shared
 
-# scale=paper has the settings of Nouiehed et al.'s code. An example costs it over 100 passes, so scale=cpu takes
-# a smaller network, a subset, a shorter attack, a larger lr and the data set's ε. All methods share these.
+# scale=paper has the settings of Nouiehed et al.'s code, but for the held-out images. It needs data=mnist or
+# data=fashion_mnist for the paper's data. An example costs it over 100 passes, so scale=cpu takes a smaller network,
+# a subset, a shorter attack, a larger lr and the data set's ε. All methods share these.
 model:
   _target_: torch_minimax.recipes.models.${by_scale:${cpu.model},${cpu.model},lenet}
 cpu: ${oc.select:cpu_presets.${oc.select:data.preset,grey},${cpu_presets.grey}}

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -120,21 +121,29 @@ def _lead(outputs: Any, target_and_label: Tensor) -> Tensor:
     return chosen[:, 0] - chosen[:, 1]
 
 
+def _small_steps(steps: int, epsilon: float) -> Attack:
+    return tm.PGD(epsilon, steps, 0.01, random_start=False, early_stop=True)
+
+
 def run(run: Run) -> Results:
     methods = chosen_methods(settings := FiniteMaxSettings.of(run.config))
     data, train, held_out = recorded_examples(run)
     run.say(*notes_on_task(data, settings.epsilon, "linf"))
+    if settings.scale == "paper":
+        run.say(f"Note: {len(held_out.labels):,} training images are held out for the curves; the paper holds out none")
     test, steps = data.test.sample(settings.test_size), settings.eval_steps
     attacks: dict[str, tuple[str, Callable[[float], Attack]]] = {
         "fgsm": ("FGSM", tm.FGSM),
-        "pgd_short": (f"PGD-{steps}, step 0.01", lambda e: tm.PGD(e, steps, 0.01, random_start=False, early_stop=True)),
+        # The paper prints 40 steps for FGSM and 10 for PGD, each of 0.01. Nouiehed et al.'s code takes 1 and 40.
+        "pgd_printed": (f"PGD-{min(steps, 10)}, step 0.01", partial(_small_steps, min(steps, 10))),
+        "pgd_short": (f"PGD-{steps}, step 0.01", partial(_small_steps, steps)),
         "pgd": (f"PGD-{steps}, step ε/4", lambda e: pgd(e, "linf", steps)),
     }
     objective = "max_loss" if settings.weights == "shared" else "per_example_loss"
     title = f"{settings.data.name}, ε = {settings.epsilon:g}, {settings.weights.replace('_', '-')} weights"
     axes = {"step": "iterations", "grad_evals": "closure calls"}
     curves = Curves(title, {key: Panel(x, "held-out objective", xscale="log", yscale="log") for key, x in axes.items()})
-    table = Curves(title, {k: Panel("ε", "test accuracy", name, markers=True) for k, (name, _) in attacks.items()})
+    table = Curves(title, {k: Panel("ε", "test accuracy", name, markers=True) for k, (name, _) in attacks.items()}, 2)
     rows: dict[str, list[dict[str, Any]]] = {method.name: [] for method in methods}
     for method in methods:  # A wrong setting is refused before any method has trained.
         FiniteMax(run, method, nn.Linear(1, 1), len(data.classes), train, held_out, run.seed).new_pair()
