@@ -45,12 +45,24 @@ def load(dataset: str, root: str | None = None, compact: bool = False) -> ImageD
             raise
         _download(dataset, base, raw, faults)
         arrays = read_idx_folder(folder)
-    labels = arrays["test"][1]
-    actual = _FINGERPRINTS.get(hashlib.md5(struct.pack(">II", 2049, len(labels)) + labels.tobytes()).hexdigest())
-    if actual not in (None, dataset):
+    if (actual := _known_by(arrays["test"][1])) not in (None, dataset):
         raise ValueError(f"{folder} holds {actual}, not {dataset}")
     arrays = {split: (images[:, None], labels) for split, (images, labels) in arrays.items()}
     return from_arrays(str(folder), arrays, FASHION_CLASSES if dataset == "FashionMNIST" else 10, (0, 255), compact)
+
+
+def is_present(dataset: str, root: str | None = None) -> bool:
+    """Whether :func:`load` would find that very set without a download."""
+    base = download_root(root)
+    for place in (base / dataset / "raw", base / "raw", base):
+        if any(found := [_find(place, name) for name in _NAMES]):
+            return all(found) and found[-1] is not None and _known_by(read_idx(found[-1], 1)) == dataset
+    return False
+
+
+def _known_by(test_labels: np.ndarray) -> str | None:
+    file = struct.pack(">II", 2049, len(test_labels)) + test_labels.tobytes()
+    return _FINGERPRINTS.get(hashlib.md5(file).hexdigest())
 
 
 def load_any(root: str | None = None, prefix: str | None = None, compact: bool = False) -> ImageData:

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -81,7 +81,7 @@ def _start(settings: NonsmoothGame, method: Method, batch: _Batch) -> tuple[tm.P
     methods = [method if c is None else method.with_settings(lr=c / scale) for c in batch.constants]
     first = torch.tensor(batch.starts, dtype=torch.float64).squeeze()
     xs, ys = ([first.clone().requires_grad_() for _ in methods] for _ in range(2))
-    primal, dual = ([{"params": [each]} for each in player] for player in (xs, ys))
+    primal, dual = ([dict[str, Any](params=[each]) for each in player] for player in (xs, ys))
     for each, *groups in zip(methods[1:], primal[1:], dual[1:]):  # The first groups take the pair's own.
         for group, rate in zip(groups, step_sizes(each)):
             group["lr"] = rate

@@ -100,7 +100,7 @@ def _best(run: Run, settings: SmoothToys, problem: Problem, candidates: Sequence
         return min(candidates, key=_Scorer(run, problem, settings.iterations, settings.target))
     rates, dual_rates = zip(*map(step_sizes, candidates))
     x, y = Scalars(problem.x0, rates), Scalars(problem.y0, dual_rates)
-    sets = {"constraint": problem.constraint, "dual_constraint": problem.dual_constraint}
+    sets: dict[str, Any] = {"constraint": problem.constraint, "dual_constraint": problem.dual_constraint}
     game = candidates[0].pair(x.groups, y.groups, check_finite=False, **sets)  # One may diverge without the others.
 
     def distances() -> Tensor:

@@ -47,7 +47,7 @@ def _require_usable(folder: RunFolder, files: set[str], settings: Settings) -> N
         raise ValueError(
             f"{folder.path} already holds a run: choose another out_dir, or pass resume=true or overwrite=true"
         )
-    if settings.resume and SUMMARY in files and not trained:
+    if settings.resume and SUMMARY in files and not (trained or settings.keeps_runs_inside):
         raise ValueError(f"{folder.path} holds a finished run without checkpoints; there is nothing to resume")
     if settings.resume and trained and CONFIG not in files:
         raise ValueError(f"cannot resume {folder.path}: its {CONFIG} is missing")

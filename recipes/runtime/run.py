@@ -80,6 +80,7 @@ class Run:
         for key in checked.unread if self.is_main else ():
             warnings.warn(note := f"nothing reads {key}", stacklevel=2)
             self.provenance.note(note)
+        self.say(*(NOTE + note for note in self.settings.notes()))
 
     @property
     def folder(self) -> Path:
@@ -167,7 +168,7 @@ class Run:
             self.write(PROVENANCE, self.provenance.text())
             self.write(SUMMARY, json.dumps(summary, indent=2, allow_nan=False))
             self.store.end()
-            self.say(f"\n{format_table(summary['results'])}\n\nResults are in {self.store.path}")
+            self.say(*[f"\n{format_table(summary['results'])}"] * bool(results), f"\nResults are in {self.store.path}")
             self._write_report()
 
     def _write_report(self) -> None:

@@ -8,7 +8,7 @@ from functools import cache
 from typing import Any
 
 from .classifiers import AdversarialTraining, Evaluate
-from .common import Report, Settings
+from .common import Papers, Report, Settings
 from .games import DRO, Conditioning, NonsmoothGame, SmoothToys, ToyWGAN
 from .image_games import FiniteMaxSettings, ImageWGAN
 from .section import Key
@@ -18,6 +18,7 @@ SCHEMAS: dict[str, type[Settings]] = {
     "adversarial_training": AdversarialTraining,
     "evaluate": Evaluate,
     "report": Report,
+    "papers": Papers,
     "finite_max": FiniteMaxSettings,
     "wgan_images": ImageWGAN,
     "toy_wgan": ToyWGAN,

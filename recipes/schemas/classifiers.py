@@ -88,7 +88,7 @@ class Learning(Section):
     weight_decay = Key(NON_NEGATIVE, "of that optimizer")
     lr = Key(NON_NEGATIVE, "the rate rises linearly to this, then falls to 0")
     muon_lr = Key(NON_NEGATIVE, "Muon's rate, on the same schedule")
-    head_lr_factor = Key(NON_NEGATIVE, "in fine-tuning, a new head's rate over `lr`", 10.0)
+    head_lr_factor = Key(NON_NEGATIVE, "in fine-tuning, a new head's rate over `lr`", 3.0)
     lr_peak = Key(Number(high=0.99, above=True), "the share of training at which it peaks")
     lr_drops = Key(
         Maybe(ListOf(Number(high=1, above=True))), "instead, start at `lr` and divide by 10 at each of these shares"

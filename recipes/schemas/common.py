@@ -5,22 +5,30 @@ from typing import Any
 
 from ..runtime.methods import chosen_methods
 from .arguments import OURS, Factory, Target
-from .kinds import COUNT, FLAG, NAME, NON_NEGATIVE, PATH, AnyNumberOf, ByName, Maybe, OneOf, Text, Whole
+from .kinds import COUNT, FLAG, NAME, NON_NEGATIVE, PATH, AnyNumberOf, ByName, ListOf, Maybe, OneOf, Text, Whole
 from .section import Key, Of, OnResume, Section
 
 SCALES = ("smoke", "cpu", "paper")
+PAPERS = ("egda", "single_loop", "coin_betting", "best_response", "foam")
 _COMMAND = OnResume.OF_THE_COMMAND
+_STAND_INS = {
+    "fashion_sample": "the shipped sample of 5,000 images. Give data=fashion_mnist or data=mnist for a whole set",
+    "synthetic": "generated rows. Give a set of the paper's, such as data=dna or data=mnist",
+}
 
 
 class Settings(Section):
     """Every experiment"""
+
+    #: Whether a finished run can be resumed although it has no checkpoints.
+    keeps_runs_inside = False
 
     experiment = Key(NAME, "which one runs; `--help` lists them")
     description = Key(Text("a text"), "its line in `--help`", "", _COMMAND)
     recipe = Key(NAME, "the import path of the function that runs it", None)
     scale = Key(
         OneOf(*SCALES),
-        "seconds; minutes for each method; the published size, which we have only started",
+        "seconds; minutes for each method; the published size. It does not choose the data",
         "cpu",
     )
     seed = Key(Whole(0), "the same seed gives the same numbers on the same CPU and thread count")
@@ -40,6 +48,12 @@ class Settings(Section):
         """Dotted keys that are declared, but that the other settings leave without an effect."""
         return iter(())
 
+    def notes(self) -> Iterator[str]:
+        """What a user could mistake about these settings."""
+        data = self.get("data") or {}
+        if self.scale == "paper" and not data.get("path") and (stand_in := _STAND_INS.get(data.get("name", ""))):
+            yield f"scale=paper sets the sizes and not the data, which is still {stand_in}"
+
 
 class Report(Settings):
     """`report`"""
@@ -49,6 +63,27 @@ class Report(Settings):
     def check(self) -> None:
         if self.run is None:
             raise ValueError("experiment=report needs run=FOLDER: a run, a sweep or any folder of runs")
+
+
+class DataFolder(Section):
+    root = Key(
+        Maybe(PATH),
+        "a folder with MNIST, Fashion-MNIST or LIBSVM's tables; null: where they are downloaded to",
+        resume=OnResume.MAY_MOVE,
+    )
+
+
+class Papers(Settings):
+    """`papers`"""
+
+    keeps_runs_inside = True
+
+    paper = Key(AnyNumberOf(OneOf(*PAPERS)), "null: all five, and `wgan_images`", resume=OnResume.MAY_CHANGE)
+    full = Key(FLAG, "take each experiment's own sizes, which are those of the manual's figures")
+    data = Key(Of(DataFolder), "where real data is looked for")
+    workers = Key(Maybe(COUNT), "experiments at a time; null: one for each core, and at most four", resume=_COMMAND)
+    always = Key(ByName(ListOf(Text("an argument"))), "arguments for each experiment")
+    shorter = Key(ByName(ListOf(Text("an argument"))), "those that follow at `scale=cpu`, unless `full`")
 
 
 class Seeded(Section):

@@ -15,7 +15,7 @@ CONF = ROOT / "conf"
 
 
 EXPERIMENTS = sorted(path.stem for path in (CONF / "experiment").glob("*.yaml"))
-SELF_CONTAINED = [name for name in EXPERIMENTS if name not in ("evaluate", "report")]
+SELF_CONTAINED = [name for name in EXPERIMENTS if name not in ("evaluate", "report", "papers")]
 #: Fewer iterations than a smoke run's, for tests that ask only whether an experiment runs.
 SHORTER = {
     "conditioning": ["max_evals=40"],

@@ -40,7 +40,7 @@ def load(
         if root is not None or test_path is not None:
             raise ValueError("data.root and data.test_path need data.path=FILE, or a named set such as data=dna")
         return _hold_out(_generated())
-    files = [_locate(name, root) for name in (path, test_path) if name is not None]
+    files = [locate(name, root) for name in (path, test_path) if name is not None]
     texts = [read_lines(file, encoding) for file in files]
     if looks_like_libsvm(texts[0]):
         place = "the first entry of each line"
@@ -72,7 +72,7 @@ def from_images(data: ImageData, positive: Any, say: Say = lambda sentence: None
     return train, test
 
 
-def _locate(name: str, root: str | None) -> Path:
+def locate(name: str, root: str | None) -> Path:
     base = Path(str(root or ".")).expanduser()
     if not base.is_dir():
         raise FileNotFoundError(f"the data folder does not exist: data.root={base}")

@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 import pytest
-from helpers.runs import CONF, EXPERIMENTS, TINY, configured, contents, run, shortened
+from helpers.runs import CONF, EXPERIMENTS, SELF_CONTAINED, TINY, configured, contents, run, shortened
 from omegaconf import OmegaConf, open_dict
 from torch import nn
 from torch_minimax.recipes.cli import execute
@@ -114,8 +114,9 @@ def test_every_key_is_read(tmp_path, monkeypatch):
     own = ["model._target_=test_schemas.two_layers", weights, "data=fashion_sample", "test_size=4", "eval=pgd"]
     run(tmp_path / "own", "experiment=evaluate", *own)
     run(tmp_path / "tuned", *TINY, *own[:2], "data=npz", f"data.path='{three_classes(tmp_path)}'")
-    for name in sorted({*EXPERIMENTS} - {"adversarial_training", "evaluate", "report", "softplus_game", "wgan_neural"}):
+    for name in sorted({*SELF_CONTAINED} - {"adversarial_training", "softplus_game", "wgan_neural"}):
         run(tmp_path / name, *shortened(f"experiment={name}", "algorithm=gda", "method=[]"))
+    run(tmp_path, "experiment=papers", "paper=foam", "scale=cpu", "resume=true")  # It finds that run finished.
     for command in COMMANDS:  # A key that a config leaves out is still an argument of its target.
         for section in sections_of(settings.read_settings(configured(*command))):
             taken = parameters_of(section) if section.found.get("_target_") else ()
