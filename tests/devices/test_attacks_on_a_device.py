@@ -110,6 +110,11 @@ RECIPES = {
     "default": (*ROBUST, "optimizer=muon"),
     "the other methods": (*ROBUST, "method=[pgd,fgsm,n_fgsm,free]", "loss=trades", "augment.flip=true", "pgd.steps=1"),
     "table on the host": (*ROBUST, "single_loop.table_on_host=true", "preset=colour", "+model.width=2"),
+    "kept weights and a loss of the user's": (
+        *ROBUST,
+        *("keep=[best,average]", "preset=colour", "+model.width=2", "mean=[0.3]", "std=[0.4]", "seeds=2"),
+        "loss=test_attacks_on_a_device.paired_logits",
+    ),
     "finite_max": (
         "experiment=finite_max",
         *SMALL,
@@ -120,6 +125,11 @@ RECIPES = {
     ),
     "wgan_images": ("experiment=wgan_images", *SMALL[:2], "epochs=1", "method=extra_adam", "samples=8"),
 }
+
+
+def paired_logits(model, clean, perturbed, labels):
+    answers = model(perturbed)
+    return nn.functional.cross_entropy(answers, labels) + (answers - model(clean)).square().mean()
 
 
 @pytest.mark.parametrize("name", RECIPES)
