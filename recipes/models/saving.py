@@ -81,7 +81,9 @@ def load_model(out_dir: str | Path, method: str | None = None, seed: int | None 
     you trust.
     """
     if not (saved := saved_methods(folder := finished_folder(out_dir))):
-        raise FileNotFoundError(f"{folder} holds no trained model; finish an interrupted run with resume=true")
+        inner = next((path.parent for path in sorted(folder.glob("*/models"))), None)
+        remedy = f"name one of its runs, such as {inner}" if inner else "finish an interrupted run with resume=true"
+        raise FileNotFoundError(f"{folder} holds no trained model; {remedy}")
     if method is None:
         summary = folder / SUMMARY
         method = next(iter(json.loads(summary.read_text())["results"])) if summary.exists() else saved[0]

@@ -50,6 +50,6 @@ def _require_usable(folder: RunFolder, files: set[str], settings: Settings) -> N
     if settings.resume and SUMMARY in files and not (trained or settings.keeps_runs_inside):
         raise ValueError(f"{folder.path} holds a finished run without checkpoints; there is nothing to resume")
     if settings.resume and trained and CONFIG not in files:
-        raise ValueError(f"cannot resume {folder.path}: its {CONFIG} is missing")
+        raise ValueError(f"cannot resume {folder.path}: its {CONFIG} is missing. Remove the folder to start it anew")
     set_aside = [f"{PREVIOUS}/{name}" for name in files] if SUMMARY in files else []
     folder.require_free([CONFIG, SUMMARY, PROVENANCE, *set_aside])

@@ -54,7 +54,7 @@ def number(metric: str, value: float, sign: str = "") -> str:
     if is_share(metric):
         return f"{100 * value:{sign}.1f}"
     if metric == "best_epoch":
-        return f"{value:{sign}.0f}"
+        return f"{value:{sign}.1f}".removesuffix(".0")
     return f"{value:{sign},.0f}" if 1000 <= abs(value) < 1e7 else f"{value:{sign}.3g}"
 
 

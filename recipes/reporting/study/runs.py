@@ -69,9 +69,10 @@ def read_run(path: Path, name: str = ".") -> StoredRun:
     try:
         run.config = _config_in(path)
         run.samples = _planned(run)
-        files = RunFolder(path).files() if (path / RECORD).exists() else {each.name for each in path.iterdir()}
-        if SUMMARY in files:
-            run.samples = _finished(run, SEEDS in files)
+        store, is_recorded = RunFolder(path), (path / RECORD).exists()
+        files = store.files() if is_recorded else {each.name for each in path.iterdir()}
+        if SUMMARY in files:  # The summary has only medians, so it must not stand in for seeds that were lost.
+            run.samples = _finished(run, SEEDS in (store.record()["files"] if is_recorded else files))
         run.status = FINISHED if SUMMARY in files else UNFINISHED
     except Exception as error:
         run.fault = _in_words(error)
@@ -85,6 +86,8 @@ def read_run(path: Path, name: str = ".") -> StoredRun:
 
 
 def _in_words(error: Exception) -> str:
+    if isinstance(error, FileNotFoundError) and error.filename:
+        return f"{Path(error.filename).name} is missing. Remove the run's folder, and run it again"
     return " ".join((str(error) if isinstance(error, (ValueError, OSError)) else repr(error)).split())
 
 

@@ -153,6 +153,13 @@ def test_released_unfinished_and_broken_runs_are_shown_as_such(tmp_path, unplott
     assert "7 runs" in page.text and "config.yaml is damaged" in page.text and "was not recorded" in page.text
 
 
+def test_a_run_that_has_lost_its_seeds_counts_in_no_mean(tmp_path, brief, unplotted):
+    run(tmp_path, "experiment=wgan_linear", "method=adam", "iterations=2", "seeds=3")
+    (tmp_path / "seeds.json").unlink()
+    (row,), page = report(tmp_path)
+    assert row["status"] == "unreadable" and not row.get("distance") and "seeds.json is missing" in page.text
+
+
 @pytest.mark.parametrize(("name", "message"), [("empty", "holds no run"), ("nowhere", "is not a folder")])
 def test_a_folder_with_no_run_is_refused(name, message, tmp_path):
     (tmp_path / "empty").mkdir()
