@@ -48,7 +48,9 @@ def run(run: Run) -> Results:
     run.figure("convergence", figure)
     run.figure("trajectories", paths)
     for leader in favoured:
-        step = _best(run, settings, problem, [_at(leader, each) for each in steps]).spec["lr"]
+        # The steps at which only the leader converges may lie between two of the grid's.
+        finer = np.geomspace(steps[0], steps[-1], 4 * len(steps) - 3).tolist()
+        step = _best(run, settings, problem, [_at(leader, each) for each in finer]).spec["lr"]
         title = f"{game}, all with the step {step:.3g} that suits {leader.name} best"
         figure = Curves(title, _panels("iterations", "calls"))
         for method in methods:
