@@ -70,4 +70,11 @@ def test_no_test_module_imports_another():
 def test_recipes_use_public_names_only():
     for path in (ROOT / "recipes").rglob("*.py"):
         found = set(re.findall(r"(?m)^ *(?:from|import) (torch_minimax[\w.]*)", path.read_text(encoding="utf-8")))
-        assert {name.partition(".")[2] for name in found} <= {"", "errors", "lightning", "problems", "robust"}, path
+        assert {name.partition(".")[2] for name in found} <= {
+            "",
+            "errors",
+            "lightning",
+            "problems",
+            "robust",
+            "recipes.cli",
+        }, path
