@@ -9,6 +9,7 @@ from ...reporting.pages import render
 from ...reporting.results import Results
 from ...reporting.study.runs import FINISHED, read_run
 from ...reporting.time_estimate import spoken
+from ...runtime.arguments import as_typed
 from ...runtime.folder import REPORT, RunFolder
 from ...runtime.run import Run
 from ...schemas.common import Papers
@@ -71,7 +72,7 @@ def _has_finished(run: Run, name: str, arguments: Sequence[str]) -> bool:
     if (stored := read_run(run.folder / name)).status != FINISHED:
         return False
     run.say(f"{name}: finished already")
-    if {*(own := own_arguments(stored) or [])} != {*arguments}:
+    if {*(own := own_arguments(stored) or [])} != {*as_typed(arguments)}:
         made = f"by {shlex.join(own)}" if own else "by another command"
         run.say(f"Note: {name} was made {made}, and is judged as it is. Remove its folder to run it anew")
     return True

@@ -19,7 +19,8 @@ def _needs_no_tuning(run: Numbers) -> Iterator[Part]:
     def listed(values: list[float]) -> str:
         return " and ".join(map(short, values))
 
-    own, theory, tuned, restarted = ends("coin_betting"), ends("gda", "theory_"), ends("gda"), ends(_RESTARTED)
+    own, restarted = ends("coin_betting"), ends("coin_betting_restart")
+    theory, tuned = ends("gda", "theory_"), ends("gda")
     opening = f"From the starts {' and '.join(map(str, starts))}, coin betting ends at distances of {listed(own)}"
     yield Part(all(a < b for a, b in zip(own, theory)), f"{opening}, and GDA with c = 2 at {listed(theory)}.")
     yield Part(all(a < 5 * b for a, b in zip(own, tuned)), f"GDA with its best c ends at {listed(tuned)}.")
@@ -40,15 +41,13 @@ def _beats_the_gradient_method(run: Numbers) -> Iterator[Part]:
     yield Part(own[0] < tuned, f"Tuned, the baseline's objective is {tuned:.4g} to coin betting's {own[0]:.4g}.")
 
 
-_RESTARTED = "coin_betting_restart"
-
 PAPER = Paper(
     name="coin_betting",
     short="Liu and Orabona, 2022",
     citation="Mingrui Liu and Francesco Orabona. On the Initialization for Convex-Concave Min-max Problems. ALT 2022.",
     idea="Each player bets a share of its winnings on the gradients so far, and so needs no step size. The error of "
     "the average then depends on the start's distance from the saddle, and not on the size of the domain.",
-    classes=["CoinBetting", "GDA"],
+    classes=["CoinBetting"],
     claims=[
         Claim(
             figure="Figure 1",

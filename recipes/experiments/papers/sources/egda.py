@@ -85,7 +85,7 @@ PAPER = Paper(
     idea="EGDA is gradient descent-ascent (GDA) whose dual step is damped, and takes its gradient at a point that is "
     "predicted from a difference of two gradients. The paper bounds its cost on constrained games that are neither "
     "convex nor concave.",
-    classes=["EGDA", "GDA", "ExtraGradient", "FastExtraGradient", "ExtraAnchoredGradient", "SmoothedAGDA"],
+    classes=["EGDA"],
     claims=[
         Claim(
             figure="Figure 1",

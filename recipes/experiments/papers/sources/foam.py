@@ -10,11 +10,11 @@ PAPER = Paper(
     "Strongly-Convex-Strongly-Concave Minimax Optimization. NeurIPS 2022.",
     idea="Conjugating one player turns the game into a minimisation, which an accelerated proximal method solves. An "
     "anchored extragradient loop takes each proximal step, and so avoids the extra logarithms of earlier methods.",
-    classes=["FOAM", "ExtraAnchoredGradient"],
+    classes=["FOAM"],
     claims=[
         slope_claim(
             "Corollary 1",
-            "FOAM needs about L/√(μx μy) gradients, which is the least that any first-order method can.",
+            "FOAM needs about L/√(μx μy) gradients, the best bound that can be given in these three constants.",
             "foam",
             [
                 "It runs in practical mode, whose inner loop starts warm and takes larger steps, but meets the "

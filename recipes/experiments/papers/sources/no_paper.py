@@ -19,7 +19,7 @@ PAPER = Paper(
     citation="None of the five papers has this experiment.",
     idea="Extrapolation, optimism and smoothing each stop simple games from cycling. Here each is put on top of Adam, "
     "in a small convolutional WGAN with a gradient penalty.",
-    classes=["ExtraGradient", "OptimisticGDA", "SmoothedAGDA", "AlternatingGDA"],
+    classes=["ExtraGradient", "OptimisticGDA", "SmoothedAGDA"],
     claims=[
         Claim(
             figure="A WGAN on images",

@@ -34,7 +34,7 @@ PAPER = Paper(
     "al., both AISTATS 2022.",
     idea="Methods with one loop can match the rates of nested ones. Smoothed-AGDA pulls the primal towards a slow "
     "average of itself, and the lifted primal-dual method rewrites each player's smooth term as a bilinear game.",
-    classes=["SmoothedAGDA", "AlternatingGDA", "LiftedPrimalDual"],
+    classes=["SmoothedAGDA", "LiftedPrimalDual"],
     claims=[
         _wgan("linear", 20_000),
         _wgan("neural", 50_000),
