@@ -20,6 +20,8 @@ from ..training.batching import Scalars, is_entrywise, step_sizes
 from ..training.tracing import Trace, trace
 
 _DISTANCE = "squared distance to the saddle"
+#: A method has arrived if its squared distance stays within ``_LEAVES`` times the target for ``_STAY`` more steps.
+_STAY, _LEAVES = 20, 1e4
 
 
 def run(run: Run) -> Results:
@@ -38,9 +40,9 @@ def run(run: Run) -> Results:
     results = {}
     for candidates in grids:
         method = _best(run, settings, problem, candidates)
-        found = _trace(run, problem, method, settings.iterations, settings.target, gradient=True)
+        found, arrived = _trace(run, problem, method, settings.iterations, settings.target, gradient=True)
         found.log(run, method.name)
-        results[method.name] = _row(found, settings.target) | method.step_sizes() | {"diverged": found.diverged}
+        results[method.name] = _row(found, arrived) | method.step_sizes() | {"diverged": found.diverged}
         _plot(figure, method.name, found)
         paths.panels[method.name] = Panel("x", "y", method.name, path=True)
         if found.rows:
@@ -48,14 +50,12 @@ def run(run: Run) -> Results:
     run.figure("convergence", figure)
     run.figure("trajectories", paths)
     for leader in favoured:
-        # The steps at which only the leader converges may lie between two of the grid's.
-        finer = np.geomspace(steps[0], steps[-1], 4 * len(steps) - 3).tolist()
-        step = _best(run, settings, problem, [_at(leader, each) for each in finer]).spec["lr"]
+        step = _best(run, settings, problem, [_at(leader, each) for each in steps]).spec["lr"]
         title = f"{game}, all with the step {step:.3g} that suits {leader.name} best"
         figure = Curves(title, _panels("iterations", "calls"))
         for method in methods:
-            found = _trace(run, problem, _at(method, step), settings.iterations, settings.target, gradient=False)
-            results[method.name] |= {f"same_step_{key}": value for key, value in _row(found, settings.target).items()}
+            found, arrived = _trace(run, problem, _at(method, step), settings.iterations, settings.target, False)
+            results[method.name] |= {f"same_step_{key}": value for key, value in _row(found, arrived).items()}
             results[method.name]["same_step_lr"] = _at(method, step).spec.get("lr")
             _plot(figure, method.name, found)
         run.figure("same_step", figure)
@@ -81,11 +81,10 @@ def _plot(figure: Curves, name: str, found: Trace) -> None:
         figure.notes[name] = "diverged"
 
 
-def _row(found: Trace, target: float) -> dict[str, Any]:
-    reached = found.last("distance") <= target
+def _row(found: Trace, arrived: bool) -> dict[str, Any]:
     return {
-        "iterations": found.last("iteration") if reached else None,
-        "grad_evals": found.last("calls") if reached else None,
+        "iterations": found.last("iteration") if arrived else None,
+        "grad_evals": found.last("calls") if arrived else None,
         "squared_distance": found.last("distance"),
     }
 
@@ -105,19 +104,39 @@ def _best(run: Run, settings: SmoothToys, problem: Problem, candidates: Sequence
     sets: dict[str, Any] = {"constraint": problem.constraint, "dual_constraint": problem.dual_constraint}
     game = candidates[0].pair(x.groups, y.groups, check_finite=False, **sets)  # One may diverge without the others.
 
-    def distances() -> Tensor:
-        found = torch.hypot(x.values() - problem.solution[0], y.values() - problem.solution[1]) ** 2
-        return found.where(found < 1e30, math.inf)
+    arrivals = _Arrivals(settings.target, settings.iterations)
 
-    trace(
-        game,
-        lambda: lambda: problem.f(x.values(), y.values()).sum(),
-        lambda: {"distance": distances().min().item()},
-        settings.iterations,
-        stop=lambda row: row["distance"] <= settings.target,
-        pace=run.estimate,
-    )
-    return candidates[int(distances().argmin())]
+    def measure() -> dict[str, float]:
+        squares = torch.hypot(x.values() - problem.solution[0], y.values() - problem.solution[1]) ** 2
+        return {"known": arrivals.see(squares.where(squares < 1e30, math.inf))}
+
+    def objective() -> Tensor:
+        return problem.f(x.values(), y.values()).sum()
+
+    steps = settings.iterations + _STAY
+    trace(game, lambda: objective, measure, steps, stop=lambda row: bool(row["known"]), pace=run.estimate)
+    scores = list(zip(arrivals.when.tolist(), arrivals.distances.tolist()))
+    return candidates[scores.index(min(scores))]
+
+
+class _Arrivals:
+    """When each copy of the game reached the target. One that soon leaves again was only passing through."""
+
+    def __init__(self, target: float, iterations: int) -> None:
+        self._target, self._iterations, self._step = target, iterations, -1
+        #: The iteration of its arrival or infinity, and its squared distance then or at the end.
+        self.when = self.distances = torch.tensor(math.inf, dtype=torch.float64)
+
+    def see(self, distances: Tensor) -> bool:
+        """Takes an iteration's squared distances, and says whether it is known which arrives first, if any."""
+        self._step, in_time = self._step + 1, self._step < self._iterations
+        left = self.when.isfinite() & (distances > _LEAVES * self._target)
+        self.when = self.when.where(~left, math.inf)
+        under_way = self.when.isinf() & in_time
+        self.distances = distances.where(under_way | left, self.distances)
+        self.when = self.when.where(~(under_way & (distances <= self._target)), self._step)
+        first = self.when.min().item()
+        return self._step >= (self._iterations if math.isinf(first) else first + _STAY)
 
 
 class _Scorer:
@@ -127,15 +146,19 @@ class _Scorer:
         self.run, self.problem, self.iterations, self.target = run, problem, iterations, target
 
     def __call__(self, method: Method) -> tuple[float, float]:
-        found = _trace(self.run, self.problem, method, self.iterations, self.target, gradient=False)
-        if found.last("distance") > self.target:
+        found, arrived = _trace(self.run, self.problem, method, self.iterations, self.target, gradient=False)
+        if not arrived:
             return math.inf, found.last("distance")
         self.iterations = int(found.last("iteration"))
         return self.iterations, found.last("distance")
 
 
-def _trace(run: Run, problem: Problem, method: Method, iterations: int, target: float, gradient: bool) -> Trace:
+def _trace(
+    run: Run, problem: Problem, method: Method, iterations: int, target: float, gradient: bool
+) -> tuple[Trace, bool]:
+    """Up to its arrival, and whether it arrived."""
     game, closure, x, y = problem.start(method.pair, offers={"constants": problem.constants})
+    arrivals = _Arrivals(target, iterations)
 
     def measure() -> dict[str, Any]:
         row = {"distance": problem.distance(x, y) ** 2, "x": x.item(), "y": y.item()}
@@ -144,6 +167,10 @@ def _trace(run: Run, problem: Problem, method: Method, iterations: int, target: 
                 row["gradient"] = sum(grad.item() ** 2 for grad in torch.autograd.grad(closure(), [x, y]))
         return row
 
-    return trace(
-        game, lambda: closure, measure, iterations, stop=lambda row: row["distance"] <= target, pace=run.estimate
-    )
+    def is_known(row: dict[str, float]) -> bool:
+        return arrivals.see(torch.tensor(row["distance"], dtype=torch.float64))
+
+    found = trace(game, lambda: closure, measure, iterations + _STAY, stop=is_known, pace=run.estimate)
+    arrived = bool(arrivals.when.isfinite()) and not found.diverged
+    del found.rows[int(arrivals.when) + 1 if arrived else len(found.rows) :]
+    return found, arrived

@@ -24,7 +24,9 @@ class SmoothToys(Comparison):
 
     problem = Key(Of(Problem), "builds the game")
     iterations = Key(COUNT, "at most, for each method")
-    target = Key(NON_NEGATIVE, "the squared distance to the saddle at which a method stops")
+    target = Key(
+        NON_NEGATIVE, "the squared distance to the saddle at which a method stops, unless it soon leaves again"
+    )
     grid = Key(Of(StepGrid), "the step sizes from which every method gets its best pair")
     same_step_as = Key(
         Maybe(NAME), "if this method runs, all run again with the one step size that suits it best", None, formerly=None

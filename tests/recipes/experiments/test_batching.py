@@ -125,3 +125,14 @@ def test_the_quadratic_games_gradients_against_autograd(sweep):
     x.detach().normal_(), y.detach().normal_()
     set_gradients()
     torch.testing.assert_close((x.grad, y.grad), torch.autograd.grad(closure(), [x, y]))
+
+
+@pytest.mark.parametrize("batched", [True, False])
+def test_a_cycle_that_passes_through_the_saddle_has_not_arrived(batched, tmp_path, monkeypatch):
+    game, closure, x, y = (problem := tm.problems.pl_game()).start(tm.EGDA, lr=(step := 0.001 * 3000 ** (17 / 28)))
+    squares = [problem.distance(x, y) ** 2 for _ in range(60) if game.step(closure) is not None]
+    assert min(squares) < 1e-12 < 0.1 < max(squares[-5:])
+    monkeypatch.setattr(smooth_toys, "is_entrywise", lambda spec: batched)
+    command = "experiment=pl_game", "method=egda", "iterations=150"
+    row = run(tmp_path, *command, f"grid={{low:0.055,high:{step},size:2}}")["egda"]
+    assert row["same_step_lr"] < step and row["dual_lr"] < step and row["same_step_iterations"] > 40
