@@ -172,9 +172,9 @@ def run(run: Run) -> Results:
             if seed == run.seed:
                 save_model(run, method.name, model, settings.model, data)
             for key, (_, attack) in attacks.items():
-                points = [
-                    (e, accuracy(model, test.sample(settings.sweep_images), attack(e))) for e in settings.eval_epsilons
-                ]
+                # Ten steps of 0.01 reach no further than 0.1, and would flatter the model at a larger radius.
+                radii = [e for e in settings.eval_epsilons if key != "pgd_printed" or e <= 0.1]
+                points = [(e, accuracy(model, test.sample(settings.sweep_images), attack(e))) for e in radii]
                 table.add(key, method.name, points, seed)
                 row |= {f"{key}_{e:g}": value for e, value in points if e}
             rows[method.name].append(row)
