@@ -12,7 +12,7 @@ from .claims import Paper
 from .sources import PAPERS
 
 #: The longest first, so that the workers end at about the same time.
-_ORDER = "finite_max", "wgan_images", "nonsmooth_game", "wgan_neural", "conditioning", "dro"
+_ORDER = "finite_max", "wgan_images", "nonsmooth_game", "wgan_neural", "conditioning", "dro", "wgan_linear"
 _IMAGES = {"mnist": "MNIST", "fashion_mnist": "FashionMNIST"}
 #: Those of the coin-betting paper, from the smallest to the largest.
 _TABLES = "dna", "pendigits", "letter", "madelon", "protein", "sensit", "gisette"

@@ -40,6 +40,7 @@ def side_by_side(
     workers = max(1, min(workers or min(cores, _MOST_WORKERS), len(commands)))
     environment = {"OMP_NUM_THREADS": str(max(1, cores // workers)), **os.environ, "PYTHONIOENCODING": "utf-8"}
     running: dict[str, subprocess.Popen[str]] = {}
+    left: dict[str, str] = {}
     stopped, began = threading.Event(), time.monotonic()
 
     def run(name: str) -> Ended:
@@ -52,8 +53,8 @@ def side_by_side(
             say(f"{name}: started")
             for line in child.stdout or ():
                 lines.append(line)
-                if line.startswith("Estimated time, from"):
-                    say(f"{name}: {line.strip()}")
+                if line.startswith("Estimated time left"):
+                    left[name] = f" (about {line.partition(': ')[2].partition(' for ')[0]} left)"
             status = child.wait()
         del running[name]
         return Ended(name, status, "".join(lines), time.monotonic() - start)
@@ -66,7 +67,8 @@ def side_by_side(
                 yield from (each.result() for each in done)
                 if not done:
                     ended = f"{len(commands) - len(waiting)} of {len(commands)} experiments have ended"
-                    say(f"After {spoken(time.monotonic() - began)}, {ended}; running {', '.join(running.copy())}")
+                    busy = ", ".join(name + left.get(name, "") for name in running.copy())
+                    say(f"After {spoken(time.monotonic() - began)}, {ended}; running {busy}")
         finally:
             stopped.set()
             pool.shutdown(wait=False, cancel_futures=True)

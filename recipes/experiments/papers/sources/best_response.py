@@ -5,7 +5,7 @@ from .slopes import slope_claim
 
 PAPER = Paper(
     name="best_response",
-    short="Wang and Li, 2020",
+    short="Best response (Wang and Li, 2020)",
     citation="Yuanhao Wang and Jian Li. Improved Algorithms for Convex-Concave Minimax Optimization. NeurIPS 2020.",
     idea="Players that are weakly coupled converge quickly if they take turns to respond as well as they can. Two "
     "accelerated proximal loops reduce any strongly convex-concave game to such games, so that the cost depends on "
@@ -14,8 +14,9 @@ PAPER = Paper(
     claims=[
         slope_claim(
             "The main bound",
-            "Proximal best response needs about √max(κx, κy) + (κx κy)^¼ √κxy + κxy gradients, where κ = L/μ for each "
-            "player and κxy = Lxy/√(μx μy).",
+            "If the coupling is weak, proximal best response's cost grows only as the square root of the condition "
+            "numbers.",
+            "√max(κx, κy) + ⁴√(κx κy κxy²) + κxy",
             "proximal_best_response",
             [
                 "The bound is the one for a game whose dual is rescaled, so that both players are equally smooth.",

@@ -43,7 +43,7 @@ def _beats_the_gradient_method(run: Numbers) -> Iterator[Part]:
 
 PAPER = Paper(
     name="coin_betting",
-    short="Liu and Orabona, 2022",
+    short="Coin betting (Liu and Orabona, 2022)",
     citation="Mingrui Liu and Francesco Orabona. On the Initialization for Convex-Concave Min-max Problems. ALT 2022.",
     idea="Each player bets a share of its winnings on the gradients so far, and so needs no step size. The error of "
     "the average then depends on the start's distance from the saddle, and not on the size of the domain.",

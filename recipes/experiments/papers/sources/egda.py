@@ -24,7 +24,7 @@ _NO_SETTINGS = (
 )
 _TUNED = "Every method at its own best pair of step sizes. The verdict rests on this."
 _SAME_STEP = (
-    "The nearest to the paper's own setting, which speaks of one step size for all: every method and both players "
+    "The only setting that the paper's text names is the same step size for all. Here every method and both players "
     "take the one that suits EGDA best."
 )
 
@@ -78,7 +78,7 @@ def _trains_faster(run: Numbers) -> Iterator[Part]:
 
 PAPER = Paper(
     name="egda",
-    short="Liu et al., 2023",
+    short="EGDA (Liu et al., 2023)",
     citation="Yuanyuan Liu, Fanhua Shang, Weixin An, Junhao Liu, Hongying Liu and Zhouchen Lin. A Single-Loop "
     "Accelerated Extra-Gradient Difference Algorithm with Improved Complexity Bounds for Constrained Minimax "
     "Optimization. NeurIPS 2023.",
@@ -90,7 +90,8 @@ PAPER = Paper(
         Claim(
             figure="Figure 1",
             experiment="pl_game",
-            text="EGDA is significantly faster than GDA, extragradient and FEG on a nonconvex-nonconcave game.",
+            text="EGDA is significantly faster than GDA, extragradient and fast extragradient (FEG) on a "
+            "nonconvex-nonconcave game.",
             rule="It holds if EGDA needs at most two thirds of the iterations of each of the three.",
             parts=_fastest,
             shown={"convergence": _TUNED, "same_step": _SAME_STEP},
@@ -100,8 +101,8 @@ PAPER = Paper(
         Claim(
             figure="Figure 2",
             experiment="softplus_game",
-            text="EGDA is much faster than EAG and GDA on a convex-concave game, where GDA with the same step size "
-            "may not converge.",
+            text="EGDA is much faster than extra anchored gradient (EAG) and GDA on a convex-concave game, where GDA "
+            "with the same step size may not converge.",
             rule="EGDA needs at most two thirds of EAG's iterations, and of GDA's. At the same step size, GDA ends at "
             "over 100 times EGDA's squared distance.",
             parts=_faster_and_steadier,
@@ -117,8 +118,8 @@ PAPER = Paper(
         Claim(
             figure="Figure 3",
             experiment="finite_max",
-            text="In robust training, Smoothed-GDA and EGDA converge significantly faster than GDA and MGDA, and EGDA "
-            "much faster than Smoothed-GDA.",
+            text="In robust training, Smoothed-GDA and EGDA converge significantly faster than GDA and multi-step "
+            "GDA (MGDA), and EGDA much faster than Smoothed-GDA.",
             rule="The early loss is the held-out objective over the first fifth of the steps. Each of the five "
             "comparisons holds if it is 10% lower, with an interval over seeds that excludes no gain. It fails if the "
             "interval excludes a gain of 10%.",
@@ -127,7 +128,8 @@ PAPER = Paper(
                 "loss": "The objective on held-out images. hard_max, which takes each example's worst target, is not "
                 "in the paper's figure.",
                 "accuracy": "Accuracy under gradient attacks, which is an upper bound. The paper prints a step of "
-                "0.01, with 40 iterations for FGSM and 10 for PGD: those are the two panels with that step.",
+                "0.01, with 40 iterations for FGSM and 10 for PGD: those are the two panels with that step. "
+                "Ten such steps reach no further than 0.1.",
             },
             needs={"train_size": 20000, "epochs": 2, "seeds": 3},
             data=["mnist", "fashion_mnist"],
@@ -135,7 +137,7 @@ PAPER = Paper(
                 _CONSTANT_STEP,
                 "The paper gives no formula for the objective, and refers to Nouiehed et al., 2019. We weigh one "
                 "targeted attack for each class, with weights that all examples share.",
-                "scale=paper has the network, attack and step sizes of their code, and takes days on a CPU. The other "
+                "scale=paper has the network, attack and step sizes of their code, and is for a GPU. The other "
                 "sizes have a smaller network, a subset, a shorter attack, a smaller ε, and dual steps that were "
                 "tuned alike for every method. At every size some training images are held out for the curves.",
             ],

@@ -5,7 +5,7 @@ from .slopes import slope_claim
 
 PAPER = Paper(
     name="foam",
-    short="Kovalev and Gasnikov, 2022",
+    short="FOAM (Kovalev and Gasnikov, 2022)",
     citation="Dmitry Kovalev and Alexander Gasnikov. The First Optimal Algorithm for Smooth and "
     "Strongly-Convex-Strongly-Concave Minimax Optimization. NeurIPS 2022.",
     idea="Conjugating one player turns the game into a minimisation, which an accelerated proximal method solves. An "
@@ -14,7 +14,8 @@ PAPER = Paper(
     claims=[
         slope_claim(
             "Corollary 1",
-            "FOAM needs about L/√(μx μy) gradients, the best bound that can be given in these three constants.",
+            "FOAM's cost grows as the geometric mean of the two players' condition numbers.",
+            "max(Lx, Ly, Lxy)/√(μx μy)",
             "foam",
             [
                 "It runs in practical mode, whose inner loop starts warm and takes larger steps, but meets the "

@@ -28,7 +28,7 @@ def _wgan(generator: str, iterations: int) -> Claim:
 
 PAPER = Paper(
     name="single_loop",
-    short="He, 2022",
+    short="Single loops (He, 2022)",
     citation="Niao He. Are Single-Loop Algorithms Sufficient for Unbalanced Minimax Optimization? Slides, Simons "
     "Workshop on Adversarial Approaches in Machine Learning, 2022. They present Yang et al. and Thekumparampil et "
     "al., both AISTATS 2022.",
@@ -40,8 +40,8 @@ PAPER = Paper(
         _wgan("neural", 50_000),
         slope_claim(
             "Theorem on the lifted method",
-            "The lifted primal-dual method needs about √κx + κxy + √κy gradients, which matches the lower bound. Here "
-            "κ = L/μ for each player and κxy = Lxy/√(μx μy).",
+            "The lifted primal-dual method's cost matches the lower bound on games with a bilinear coupling.",
+            "√κx + κxy + √κy",
             "lifted_primal_dual",
             ["The update divides by 1 + ημ. The slides' simplified one does not, and converges to another point."],
         ),

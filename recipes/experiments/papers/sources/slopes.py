@@ -12,12 +12,14 @@ _SWEEPS = {"smoothness": "L/μ", "coupling": "the coupling", "concavity": "1/μy
 _SLACK = 0.15
 
 
-def slope_claim(figure: str, text: str, method: str, departures: Sequence[str]) -> Claim:
+def slope_claim(figure: str, text: str, bound: str, method: str, departures: Sequence[str]) -> Claim:
     return Claim(
         figure=figure,
         experiment="conditioning",
         text=text,
-        rule="On quadratic games, one condition number grows at a time, and a line is fitted to the logarithms of it "
+        rule=f"The bound on the gradients needed is {bound}. Here L is smoothness and μ strong convexity, κ = L/μ for "
+        "each player, and κxy = Lxy/√(μx μy) is the coupling. "
+        "On quadratic games, one condition number grows at a time, and a line is fitted to the logarithms of it "
         f"and of the closure calls. Each sweep holds if the slope's interval over seeds ends at most {_SLACK} above "
         "the bound's own slope, and fails if it begins above that.",
         parts=partial(_within_the_bound, method),
