@@ -24,7 +24,7 @@ ENTRYWISE = [name for name, spec in catalogue().items() if is_entrywise(spec)]
 def test_a_grid_in_one_batch_has_the_winners_of_one_run_each(game, target, tmp_path, monkeypatch):
     command = f"experiment={game}", f"method=[{','.join(ENTRYWISE)}]", "iterations=12", f"target={target}"
     together = run(tmp_path / "together", *command, "grid={low:0.02,high:30,size:4}")
-    monkeypatch.setattr(smooth_toys, "is_entrywise", lambda spec: False)
+    monkeypatch.setattr(smooth_toys.search, "is_entrywise", lambda spec: False)
     assert together == run(tmp_path / "alone", *command, "grid={low:0.02,high:30,size:4}")
     assert len({(row["lr"], row["dual_lr"]) for row in together.values()}) > 1 and len(together) == 9
 
@@ -132,7 +132,7 @@ def test_a_cycle_that_passes_through_the_saddle_has_not_arrived(batched, tmp_pat
     game, closure, x, y = (problem := tm.problems.pl_game()).start(tm.EGDA, lr=(step := 0.001 * 3000 ** (17 / 28)))
     squares = [problem.distance(x, y) ** 2 for _ in range(60) if game.step(closure) is not None]
     assert min(squares) < 1e-12 < 0.1 < max(squares[-5:])
-    monkeypatch.setattr(smooth_toys, "is_entrywise", lambda spec: batched)
+    monkeypatch.setattr(smooth_toys.search, "is_entrywise", lambda spec: batched)
     command = "experiment=pl_game", "method=egda", "iterations=150"
     row = run(tmp_path, *command, f"grid={{low:0.055,high:{step},size:2}}")["egda"]
     assert row["same_step_lr"] < step and row["dual_lr"] < step and row["same_step_iterations"] > 40
