@@ -51,6 +51,9 @@ def error_message(error: Exception, arguments: Sequence[str]) -> str:
     chosen = [each.removeprefix("experiment=") for each in arguments if each.startswith("experiment=")]
     name = chosen[-1].split(",")[0] if chosen else "adversarial_training"
     config = next((each for each in read_group("experiment") if each["experiment"] == name), None)
+    if group := re.match(r"Could not override '(.*)'\. No match in the defaults list", str(error)):
+        own = [key for key, _ in schema_of(config or {}).every_key() if key.startswith(f"{group[1]}.")]
+        return f"{name} has no choice of {group[1]}" + (f"; it takes {', '.join(own[:3])}" if own else "")
     if not (lacking and config):
         return str(error)
     key = lacking[1]

@@ -27,6 +27,7 @@ def test_help_lists_the_experiments(tmp_path):
         (["epohcs=3"], "epohcs is not a key of adversarial_training; the nearest is epochs\n"),
         (["trainer.precison=16"], "the nearest is trainer.precision\n"),
         (["model.width=3"], "add it with +model.width=3"),
+        (["experiment=papers", "data=mnist"], "papers has no choice of data; it takes data.root\n"),
         (["-m", "epochs=1,0"], "epochs must be"),
         (["data=mnsit"], "mnsit"),
         (["method=pdg"], "pdg"),
