@@ -115,6 +115,6 @@ def lower_by(margin: float, subject: str, first: Sequence[float], second: Sequen
 def short(value: float) -> str:
     """To three digits, or to two in scientific notation."""
     if 1e-2 <= abs(value) < 1e5 or not math.isfinite(value) or not value:
-        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+        return f"{value:,.0f}" if abs(value) >= 99.95 or not value else f"{value:#.3g}"
     digits, power = f"{value:.1e}".split("e")
     return f"{digits}e{int(power)}"

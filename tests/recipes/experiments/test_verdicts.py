@@ -179,10 +179,17 @@ def test_the_evidence_has_the_runs_numbers():
 def test_the_interval_of_a_ratio_against_scipy():
     first, second = [1.0, 2.0, 1.5, 0.7], [4.0, 5.0, 9.0, 2.0]
     low, high = np.exp(stats.ttest_rel(np.log(first), np.log(second)).confidence_interval())
-    expected = f"{stats.gmean(first) / stats.gmean(second):.3g} times (95% interval {low:.3g} to {high:.3g}, 4 seeds)."
+    expected = f"{stats.gmean(first) / stats.gmean(second):.3f} times (95% interval {low:.3f} to {high:.3f}, 4 seeds)."
     assert lower_by(0.5, "{}", first, second) == (True, expected)
     assert lower_by(0.5, "{}", [1.0], [9.0]).holds is None
-    assert list(map(short, (0, 9.96e-6, 0.0123, 1642.4, 6.4e6))) == ["0", "1.0e-5", "0.0123", "1,642", "6.4e6"]
+    assert list(map(short, (0, 1.003, 9.96e-6, 0.0123, 1642.4, 6.4e6))) == [
+        "0",
+        "1.00",
+        "1.0e-5",
+        "0.0123",
+        "1,642",
+        "6.4e6",
+    ]
 
 
 def test_the_papers_have_the_commands_names_and_the_librarys_classes():

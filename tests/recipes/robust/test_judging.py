@@ -6,7 +6,7 @@ from helpers.runs import TINY, run
 from torch import nn
 from torch_minimax.recipes import load_model
 from torch_minimax.recipes.data.npz import fashion_sample
-from torch_minimax.recipes.experiments.evaluate.networks import _Resize
+from torch_minimax.recipes.models.preprocessed import _Resize
 from torch_minimax.recipes.reporting.csv_files import read_csv
 
 import torch_minimax as tm

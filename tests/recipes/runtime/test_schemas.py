@@ -125,7 +125,7 @@ def test_every_key_is_read(tmp_path, monkeypatch):
     interpolated = {word for text in re.findall(r"\$\{.*\}", yaml) for word in re.findall(r"\w+", text)}
     unread = {name for name, key in all_keys() if key not in read and name.split(".")[-1] not in interpolated}
     # The command itself reads these, for --help, for its resolvers and to choose what it does.
-    assert unread == {"description", "scale", "presets", "redraw"}
+    assert unread == {"description", "presets", "redraw"}
 
 
 def three_classes(folder):
