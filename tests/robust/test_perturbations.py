@@ -137,3 +137,33 @@ def test_ascent_starts_where_a_consistency_loss_is_flat(norm):
     game.step(lambda: (model(perturbed) - model(images)).square().sum())
     assert ((model(images + adversary.table) - model(images)).norm(dim=1) > 0.01).all()
     assert torch.equal(torch.get_rng_state(), random)
+
+
+@pytest.mark.parametrize("norm", ["linf", "l2"])
+@pytest.mark.parametrize("first", [0.0, 1e-4, 0.1])
+def test_after_a_warm_up_from_any_radius_the_present_one_is_used(first, norm):
+    model, inputs, labels = torch.nn.Linear(6, 3), 0.2 + 0.6 * torch.rand(20, 6), torch.randint(3, (20,))
+    state = None
+    for radius in (0.0, 0.03, 0.01, 0.06, 0.1, 0.1, 0.1):
+        adversary = tm.PerturbationPlayer(20, (6,), first, norm=norm)
+        game = tm.AdversarialGDA(model, adversary, lr=0.0)
+        if state is not None:  # It resumes at every step.
+            game.load_state_dict(state)
+        adversary.epsilon = radius
+        perturbed = adversary.visit(torch.arange(20), inputs)
+        game.step(lambda: torch.nn.functional.cross_entropy(model(perturbed), labels))
+        state = game.state_dict()
+    sizes = adversary.table.norm(p=2 if norm == "l2" else torch.inf, dim=1)
+    torch.testing.assert_close(sizes, torch.full((20,), 0.1))
+    losses = [torch.nn.functional.cross_entropy(model(inputs + each), labels) for each in (0, adversary.table)]
+    assert losses[1] > losses[0] and adversary.param_groups[0]["lr"] == 0.05
+
+
+def test_a_step_that_the_user_chose_is_kept_and_one_that_a_scheduler_holds_at_zero_is_warned_of():
+    given, lowered, scheduled = (tm.PerturbationPlayer(2, (3,), *each) for each in [(0.02, 0.01), (0.1,), (0.0,)])
+    lowered.param_groups[0]["lr"] = 0.01
+    given.epsilon = lowered.epsilon = 0.3
+    assert given.param_groups[0]["lr"] == lowered.param_groups[0]["lr"] == 0.01
+    torch.optim.lr_scheduler.LambdaLR(scheduled, lambda step: 1.0)
+    with pytest.warns(UserWarning, match="Build it with the final epsilon"):
+        scheduled.epsilon = 0.1

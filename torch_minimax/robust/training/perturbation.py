@@ -1,5 +1,6 @@
 """The adversary of single-loop adversarial training."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -71,7 +72,7 @@ class PerturbationPlayer(SelfContained):
         num_examples: the size of the data set.
         shape: the shape of one input.
         epsilon: the ball's radius. Assign to ``player.epsilon`` for a warm-up.
-        lr: the length of an ascent step, in the ball's norm. The default is ``epsilon / 2``.
+        lr: the length of an ascent step, in the ball's norm. The default is half the largest ``epsilon`` so far.
         norm: ``"linf"`` or ``"l2"``.
         bounds: the pixels' range as numbers or tensors, or None.
         mean, std: what the inputs were normalised with. ``epsilon``, ``lr``, ``bounds`` and the table stay in pixels.
@@ -99,6 +100,7 @@ class PerturbationPlayer(SelfContained):
     augment: Transform | None = None
     _vetted: Transform | None = None
     _revisits: RevisitWatch | None = None
+    _lr_is_default = False
 
     def __init__(
         self,
@@ -123,6 +125,7 @@ class PerturbationPlayer(SelfContained):
             raise TypeError(f"dtype must be floating point, got {dtype}")
         super().__init__(epsilon / 2 if lr is None else lr, check_finite, distributed)
         self.epsilon, self.norm, self.pixels = epsilon, norm_name(norm), pixel_range(bounds)
+        self._lr_is_default = lr is None
         self.reset = number("reset", reset, high=1)
         if not (augment is None or callable(augment)):
             raise TypeError(f"augment must be a function of a batch, such as tm.CropFlip(); got {augment!r}")
@@ -143,7 +146,17 @@ class PerturbationPlayer(SelfContained):
 
     @epsilon.setter
     def epsilon(self, value: float) -> None:
-        self.param_groups[0]["epsilon"] = radius(value)
+        group, value = self.param_groups[0], radius(value)
+        if self._lr_is_default and "initial_lr" in group:
+            if group["initial_lr"] < value / 4:
+                warnings.warn(
+                    "a scheduler keeps the step that was chosen for this player's first, smaller epsilon, so it "
+                    "attacks weakly or not at all. Build it with the final epsilon, or give it lr=",
+                    stacklevel=2,
+                )
+        elif self._lr_is_default and group["epsilon"] / 2 <= group["lr"] < value / 2:  # The user has not lowered it.
+            group["lr"] = value / 2
+        group["epsilon"] = value
 
     def visit(self, indices: Tensor | Sequence[int], inputs: Tensor) -> Tensor:
         """``inputs`` plus their kept perturbations, augmented, as a tensor that the next step updates in place.
