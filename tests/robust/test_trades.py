@@ -75,3 +75,18 @@ def test_each_examples_loss_is_that_of_a_batch_of_one():
     clean, perturbed, labels = torch.randn(4, 3), torch.randn(4, 3), torch.tensor([0, 1, 2, 0])
     alone = [tm.trades_loss(clean[[row]], perturbed[[row]], labels[[row]]) for row in range(4)]
     torch.testing.assert_close(tm.trades_loss(clean, perturbed, labels, reduction="none"), torch.stack(alone))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_ignored_labels_and_masked_classes_are_as_if_they_were_not_there(seed):
+    torch.manual_seed(seed)
+    labels = torch.randint(3, (4, 6)).masked_fill(torch.rand(4, 6) < 0.4, -100)
+    logits = [torch.randn(4, 5, 6).double().requires_grad_() for _ in range(2)]
+    masked = [each.masked_fill(torch.arange(5)[:, None] >= 3, -torch.inf) for each in logits]
+    clean, perturbed = (each.movedim(1, 2)[labels >= 0][:, :3] for each in logits)
+    each = cross_entropy(clean, labels[labels >= 0], reduction="none") + 6 * divergence(clean, perturbed)
+    found = tm.trades_loss(*masked, labels)
+    torch.testing.assert_close(found, each.mean())
+    torch.testing.assert_close(torch.autograd.grad(found, logits), torch.autograd.grad(each.mean(), logits))
+    expected = torch.zeros(4, 6).double().masked_scatter(labels >= 0, each)
+    torch.testing.assert_close(tm.trades_loss(*masked, labels, reduction="none"), expected)
