@@ -81,7 +81,8 @@ class Free(Adversary):
 
     def __init__(self, config: AdversarialTraining, model: nn.Module) -> None:
         super().__init__(config, model)
-        self.replays, self._indices = config.free.replays, None
+        self.replays = config.free.replays
+        self._given: Tensor | None = None
 
     def make_player(self, shape: torch.Size, device: torch.device) -> tm.PerturbationPlayer:
         config, radius = self.config, self.config.epsilon * self.config.train_radius
@@ -91,8 +92,9 @@ class Free(Adversary):
         return self.player
 
     def perturb(self, batch: Any, radius: float, clean_pass: CleanPass) -> tuple[Tensor, Tensor | None]:
-        if batch[0] is not self._indices:  # a replay has the same augmentation
-            self._indices, self._images = batch[0], self.augmented(batch[1])
+        # A replay has the same augmentation. It is known by its pixels, since DDP hands it over in new tensors.
+        if self._given is None or not torch.equal(batch[1], self._given):
+            self._given, self._images = batch[1], self.augmented(batch[1])
         self.player.epsilon = radius
         rank, ranks = rank_and_count()
         with warnings.catch_warnings():

@@ -17,6 +17,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities import rank_zero_only
 
 from ..models.saving import read_weights_only
+from ..runtime.devices import planned_trainer
 from ..runtime.files import atomic_write
 from ..runtime.run import Run
 from ..schemas.training import Training
@@ -34,13 +35,15 @@ def build_trainer(run: Run, settings: Training, name: str) -> pl.Trainer:
     callbacks, loggers, plugins = (_listed(options.pop(key, None)) for key in ("callbacks", "logger", "plugins"))
     if settings.progress and not any(isinstance(each, ProgressBar) for each in callbacks):
         callbacks.append(TQDMProgressBar(refresh_rate=20))
+    machines = settings.trainer
+    indices = planned_trainer(machines, machines.devices).device_ids
     return pl.Trainer(
         max_epochs=settings.epochs,
         callbacks=[*callbacks, _EveryEpoch(run, name)],
         logger=[_RunLogger(run, name), *loggers],
         plugins=[_SafeFiles(run), *plugins],
         enable_progress_bar=any(isinstance(each, ProgressBar) for each in callbacks),
-        **options | {"precision": chosen_precision(settings.trainer.precision, settings.trainer.accelerator)},
+        **options | {"precision": chosen_precision(machines.precision, machines.accelerator, indices)},
     )
 
 

@@ -1,5 +1,6 @@
 """The methods of robust training, their options, and the networks for colour images."""
 
+import contextlib
 import csv
 import shutil
 
@@ -11,9 +12,10 @@ from omegaconf import OmegaConf
 from table import FIXTURES, LONG, assert_same
 from torch_minimax.recipes import load_model
 from torch_minimax.recipes.models import residual
-from torch_minimax.recipes.robust.adversaries import ADVERSARIES, require_room_for_table
+from torch_minimax.recipes.robust.adversaries import ADVERSARIES, Free, require_room_for_table
 from torch_minimax.recipes.robust.classifier import RobustClassifier
 from torch_minimax.recipes.robust.optimizers import lr_share
+from torch_minimax.recipes.schemas.classifiers import AdversarialTraining
 from torch_minimax.recipes.training.muon import Muon
 from torch_minimax.recipes.training.precision import chosen_precision
 
@@ -239,3 +241,21 @@ def test_the_worst_class_is_the_reports_and_the_figures(tmp_path, capsys):
 def test_bad_settings_of_the_adversaries_fail_before_training(options, tmp_path):
     with pytest.raises(ValueError, match=options[0].partition("=")[0]):
         run(tmp_path, *options)
+
+
+def test_a_replay_that_arrives_in_new_tensors_keeps_its_augmentation():
+    settings = AdversarialTraining.of(configured("method=free", "augment.padding=2", "batch_size=8"))
+    adversary, images = Free(settings, torch.nn.Flatten()), torch.rand(8, 1, 6, 6)
+    adversary.make_player(images.shape, torch.device("cpu"))
+    first, replay, other = (
+        adversary.perturb((torch.arange(8), images * share), 0.1, torch.clone)[1] for share in (1, 1, 0.5)
+    )
+    assert torch.equal(first, replay) and not torch.equal(first / 2, other)
+
+
+def test_bfloat16_is_asked_of_the_chosen_gpus(monkeypatch):
+    current = []
+    monkeypatch.setattr(torch.cuda, "device", lambda device: contextlib.nullcontext(current.append(device.index)))
+    monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda including_emulation: current[-1] == 1)
+    chosen = [chosen_precision("auto", "cuda", indices) for indices in ([0], [1], [1, 0])]
+    assert chosen == ["32-true", "bf16-mixed", "32-true"]
