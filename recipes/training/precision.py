@@ -15,7 +15,7 @@ def has_fast_bfloat16(device: torch.device) -> bool:
     return device.type == "cpu" and any(capabilities.get(name) for name in ("avx512_bf16", "amx_bf16"))
 
 
-def chosen_precision(precision: Any, accelerator: str, indices: Sequence[int | None] = (None,)) -> Any:
+def chosen_precision(precision: Any, accelerator: str, indices: Sequence[int] = (0,)) -> Any:
     """Lightning's name for it. ``auto`` is mixed bfloat16 if that is fast on all the GPUs ``indices``, or the CPU."""
     if precision != "auto":
         return precision
