@@ -1,5 +1,6 @@
 """Every code block and example runs, and the docs' tables agree with the code."""
 
+import json
 import os
 import re
 import runpy
@@ -22,7 +23,7 @@ from torch_minimax.recipes.data.npz import fashion_sample
 from torchvision.models import squeezenet1_1
 
 import torch_minimax as tm
-from docs import keys
+from docs import keys, verdicts
 from docs.messages import messages_in
 
 ROOT = Path(__file__).parents[1]
@@ -152,6 +153,12 @@ def test_the_index_of_errors_quotes_the_source_and_has_every_warning():
 
 def test_the_page_of_keys_is_that_of_the_schemas():
     assert text(keys.PAGE) == keys.page(), "run python docs/keys.py"
+
+
+def test_the_table_of_verdicts_is_that_of_a_run_of_todays_claims():
+    assert text(verdicts.PAGE) == verdicts.page(), "run python docs/verdicts.py"
+    stored = [(each["claim"], each["rule"]) for each in json.loads(text(verdicts.STORED))]
+    assert stored == [(claim.text, claim.rule) for paper in verdicts.PAPERS for claim in paper.claims]
 
 
 def test_the_citation_has_the_version():
