@@ -45,7 +45,7 @@ def messages_in(path: Path) -> list[tuple[str, str]]:
     for node in ast.walk(tree):
         if isinstance(node, ast.Raise) and isinstance(node.exc, ast.Call) and node.exc.args:
             found.append(("error", text(node.exc.args[0])))
-        elif isinstance(node, ast.Call) and ast.unparse(node.func) == "warnings.warn":
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) == "warn":
             found.append(("warning", text(node.args[0])))
     return [(kind, " ".join(re.sub("…+", "…", words).split())) for kind, words in found if re.search("[a-z]", words)]
 

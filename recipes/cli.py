@@ -17,7 +17,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torch_minimax.errors import choice
+from torch_minimax.errors import MinimaxWarning, choice
 from torch_minimax.robust import norm_name
 
 from .runtime.arguments import as_typed, error_message
@@ -145,8 +145,8 @@ def _plain_help_texts() -> Iterator[None]:
 
 
 def _plain_warning(message: Any, category: type[Warning], filename: str, lineno: int, line: str | None = None) -> str:
-    """A line of the recipes' code tells the command's user nothing."""
-    is_ours = Path(filename).is_relative_to(Path(__file__).parent)
+    """A line of code tells the command's user nothing."""
+    is_ours = issubclass(category, MinimaxWarning)
     return f"Warning: {message}\n" if is_ours else _stock_warning(message, category, filename, lineno, line)
 
 

@@ -10,7 +10,7 @@ from torch.nn.functional import cross_entropy, normalize
 
 import torch_minimax as tm
 
-pytestmark = pytest.mark.filterwarnings("error:::torch_minimax")
+pytestmark = pytest.mark.filterwarnings("error::torch_minimax.MinimaxWarning")
 RANDOM = torch.Generator().manual_seed(0)
 TOKENS, LABELS = torch.randint(1, 20, (24, 6), generator=RANDOM), torch.randint(2, (24,), generator=RANDOM)
 MASK, GROUPS = (torch.arange(6) < 3 + torch.arange(24)[:, None] % 4).long(), torch.arange(24) % 3

@@ -21,7 +21,7 @@ from .algorithms.proximal_best_response import ProximalBestResponse
 from .constants import Constants
 from .constraints import L1, Box, Constraint, L1Ball, L2Ball, LinfBall, NonNegative, Penalty, Simplex, SquaredL2
 from .diagnostics import duality_gap, estimate_constants, gradient_mapping_norm, moreau_gradient_norm
-from .errors import NonFiniteError, UnsupportedError
+from .errors import MinimaxWarning, NonFiniteError, UnsupportedError
 from .moved import MOVED as _MOVED
 from .moved import keep_old_paths as _keep_old_paths
 from .pair import Pair
@@ -74,6 +74,7 @@ __all__ = [
     "LiftedPrimalDual",
     "LinfBall",
     "Lookahead",
+    "MinimaxWarning",
     "MirrorProx",
     "NonFiniteError",
     "NonNegative",

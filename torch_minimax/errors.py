@@ -1,12 +1,15 @@
-"""The library's exceptions, and the argument checks that constructors and recipes share."""
+"""The library's exceptions and warnings, and the argument checks that constructors and recipes share."""
 
 import math
+import sys
 import warnings
 from collections.abc import Collection
 from numbers import Integral
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+#: The packages whose frames can stand between a user's call and a warning.
+_NOT_THE_USER = {__package__, "torch", "contextlib", "lightning", "lightning_utilities", "accelerate", "transformers"}
 
 
 class NonFiniteError(FloatingPointError):
@@ -52,15 +55,51 @@ class StaleCheckpointError(ValueError):
     """An evaluation's checkpoint is for another model, other data or other settings."""
 
 
-class DoubtWarning(UserWarning):
+class MinimaxWarning(UserWarning):
+    """The base class of all the library's warnings, so that one filter silences them or turns them into errors."""
+
+
+class NoEffectWarning(MinimaxWarning):
+    """An argument or an option is accepted, but nothing reads it."""
+
+
+class GradientWarning(MinimaxWarning):
+    """A tensor gets no gradient, or perhaps not the one that was meant."""
+
+
+class SkippedStepWarning(MinimaxWarning):
+    """A step was not taken."""
+
+
+class ConvergenceWarning(MinimaxWarning):
+    """With these settings, the method may settle at a point that is not the game's solution."""
+
+
+class StateWarning(MinimaxWarning):
+    """Some weights, buffers or stored state are not those that were expected."""
+
+
+class DataWarning(MinimaxWarning):
+    """A data set can be read in more than one way, or a part of it is left out."""
+
+
+class AttackWarning(MinimaxWarning):
+    """An attack or a training adversary may be weaker than was meant."""
+
+
+class DoubtWarning(AttackWarning):
     """One of an evaluation's ``doubts``."""
 
 
-class WholeRangeWarning(UserWarning):
+class EarlyDoubtWarning(DoubtWarning):
+    """A doubt that is raised as soon as it is found, since the attacks may still take hours."""
+
+
+class WholeRangeWarning(AttackWarning):
     """An attack's radius reaches every allowed input, which is seldom what was meant."""
 
 
-class ChangedInputsWarning(UserWarning):
+class ChangedInputsWarning(AttackWarning):
     """A kept perturbation is laid on other pixels than it was made for."""
 
 
@@ -103,7 +142,15 @@ def choice(name: str, value: T, options: Collection[Any]) -> T:
     return value
 
 
+def warn(message: str, category: type[MinimaxWarning]) -> None:
+    """Warn at the user's line that led here, however deep in the library or in a framework this call is."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USER:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
 def warn_of_unused(reason: str, **differs_from_default: Any) -> None:
     """For arguments that are accepted, but that others leave without an effect."""
     if unused := [name for name, given in differs_from_default.items() if given]:
-        warnings.warn(f"{' and '.join(unused)} {'have' if unused[1:] else 'has'} no effect {reason}", stacklevel=3)
+        warn(f"{' and '.join(unused)} {'have' if unused[1:] else 'has'} no effect {reason}", NoEffectWarning)

@@ -1,12 +1,11 @@
 """Training under Hugging Face's Trainer. transformers is optional, and only this module imports it."""
 
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .errors import UnsupportedError
+from .errors import StateWarning, UnsupportedError, warn
 from .pair import Pair
 from .robust import FreeLB
 
@@ -77,9 +76,7 @@ def _checkpoint_tensors_beside(model: Any, game: Pair) -> None:
     @torch.no_grad()
     def write(_: Any) -> None:
         if len(loaded) != len(tensors := beside()):
-            warnings.warn(
-                "the checkpoint lacks the pair's tensors outside the model, so they stay as they are", stacklevel=2
-            )
+            warn("the checkpoint lacks the pair's tensors outside the model, so they stay as they are", StateWarning)
             return
         for tensor, value in zip(tensors, loaded):
             tensor.copy_(value)

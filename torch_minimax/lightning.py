@@ -1,7 +1,6 @@
 """Training a pair with Lightning."""
 
 import itertools
-import warnings
 from collections.abc import Callable
 from functools import partial, wraps
 from os import PathLike
@@ -12,7 +11,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 from typing_extensions import Self
 
-from .errors import NonFiniteError
+from .errors import NonFiniteError, SkippedStepWarning, warn
 from .pair import Pair
 from .pair.export import load_average, state_names
 
@@ -126,9 +125,7 @@ class MinimaxModule(LightningModule):
         except NonFiniteError as error:
             if not self.skip_non_finite:
                 raise
-            warnings.warn(
-                f"skipping steps whose {error.player} gradient is not finite: see skipped_steps", stacklevel=2
-            )
+            warn(f"skipping steps whose {error.player} gradient is not finite: see skipped_steps", SkippedStepWarning)
             game.skipped = True
         if game.skipped:
             game.primal.memory["skipped"] = self.skipped_steps + 1

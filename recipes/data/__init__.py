@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from torch_minimax.errors import DataWarning, warn
 
 from ..runtime.building import build, parameters_of
 from ..schemas.data import Data, Table
@@ -33,7 +34,7 @@ def load_images(
         data.choice = choose(f"data={source.name}", found, split, training)
         data.test = data.test if data.choice.test is None else found[data.choice.test]
     for note in data.choice.notes:
-        warnings.warn(note, stacklevel=2)
+        warn(note, DataWarning)
     return data
 
 

@@ -1,6 +1,5 @@
 """Images from one folder per class."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,7 +10,7 @@ import torch
 from PIL import Image, ImageOps
 from tqdm import tqdm
 
-from torch_minimax.errors import choice, count, number
+from torch_minimax.errors import DataWarning, choice, count, number, warn
 
 from .images import Arrays, ImageData, existing_root, from_arrays
 from .splits import DEVELOPMENT, TEST, TRAINING, VALIDATION, WHOLE, Choice, choose, named
@@ -128,9 +127,9 @@ def _list(folder: Path, classes: list[str], may_lack: bool) -> tuple[list[Path],
     if not items:
         raise ValueError(f"{folder} holds no class folders; expected {folder}/<class>/<image>")
     if left_out:
-        warnings.warn(
+        warn(
             f"{len(left_out)} files are left out, being in no class folder or of an unknown type: {left_out[0]}, ...",
-            stacklevel=2,
+            DataWarning,
         )
     inner = [{path.name for path in _visible(group) if path.is_file() or _files(path)} for group in groups]
     if (
@@ -138,10 +137,10 @@ def _list(folder: Path, classes: list[str], may_lack: bool) -> tuple[list[Path],
         and all(names == inner[0] for names in inner)
         and all((next(iter(groups)) / name).is_dir() for name in inner[0])
     ):
-        warnings.warn(
+        warn(
             f"the classes are taken to be {', '.join(classes[:5])}, though each holds just the same subfolders, such "
             f"as {min(inner[0])}. If those are the classes, point data.root at the folder that holds them",
-            stacklevel=2,
+            DataWarning,
         )
     return items, labels
 

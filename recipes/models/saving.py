@@ -3,7 +3,6 @@
 import json
 import pickle
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,8 @@ import torch
 from omegaconf import OmegaConf
 from safetensors.torch import save
 from torch import nn
+
+from torch_minimax.errors import StateWarning, warn
 
 from ..runtime.folder import CONFIG, SUMMARY, RunFolder
 from ..runtime.names import of_first_seed, seeded_name
@@ -56,7 +57,7 @@ def read_weights_only(path: Path) -> Any:
 def finished_folder(out_dir: str | Path) -> Path:
     """``out_dir``, or where it keeps the last finished run while another has begun there and not finished."""
     if (folder := RunFolder(Path(out_dir)).last_finished()) != Path(out_dir):
-        warnings.warn(f"the latest run in {out_dir} has not finished, so this is the one before it", stacklevel=3)
+        warn(f"the latest run in {out_dir} has not finished, so this is the one before it", StateWarning)
     return folder
 
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 import torch_minimax as tm
-from torch_minimax.errors import DoubtWarning, StaleCheckpointError
+from torch_minimax.errors import DoubtWarning, EarlyDoubtWarning, StaleCheckpointError
 
 from ..data.images import Split
 from ..runtime.run import Run
@@ -38,6 +38,7 @@ def judged(run: Run, name: str, model: nn.Module, images: Split, progress: bool,
         options["batch_size"] = options.get("batch_size", batch_size_for(images))
         with warnings.catch_warnings():  # The report has the doubts, and for all ranks together.
             warnings.simplefilter("ignore", DoubtWarning)
+            warnings.simplefilter("default", EarlyDoubtWarning)
             try:
                 parts = [tm.evaluate(model, loader, **options)]
             except StaleCheckpointError:

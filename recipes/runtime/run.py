@@ -17,8 +17,7 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 from torch.utils.tensorboard import SummaryWriter
 
-import torch_minimax
-from torch_minimax.errors import WholeRangeWarning
+from torch_minimax.errors import MinimaxWarning, NoEffectWarning, WholeRangeWarning, warn
 
 from ..reporting.figures import Figure, file_names
 from ..reporting.results import Results, format_table, json_safe
@@ -78,7 +77,7 @@ class Run:
         if checked.restored:
             self.say(f"Resuming with the run's own {', '.join(checked.restored)}")
         for key in checked.unread if self.is_main else ():
-            warnings.warn(note := f"nothing reads {key}", stacklevel=2)
+            warn(note := f"nothing reads {key}", NoEffectWarning)
             self.provenance.note(note)
         self.say(*(NOTE + note for note in self.settings.notes()))
 
@@ -182,9 +181,7 @@ class Run:
 
     def _show_and_note(self, show: Callable[..., None], message: Any, kind: type, source: str, *more: Any) -> None:
         """A warning from this package is a doubt about the results. One from another library seldom is."""
-        if any(
-            Path(source).is_relative_to(Path(each).parent) for each in (torch_minimax.__file__, Path(__file__).parent)
-        ):
+        if issubclass(kind, MinimaxWarning):
             self.provenance.note(str(message))
         show(message, kind, source, *more)
 

@@ -26,7 +26,7 @@ from torch import nn
 
 import torch_minimax as tm
 
-pytestmark = pytest.mark.filterwarnings("error:::torch_minimax")
+pytestmark = pytest.mark.filterwarnings("error::torch_minimax.MinimaxWarning")
 
 
 def with_backward(loss):

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torch_minimax as tm
 
-pytestmark = pytest.mark.filterwarnings("error:::torch_minimax")
+pytestmark = pytest.mark.filterwarnings("error::torch_minimax.MinimaxWarning")
 
 
 def scalars():

@@ -10,7 +10,7 @@ from torch import nn
 
 import torch_minimax as tm
 
-pytestmark = pytest.mark.filterwarnings("error:::torch_minimax")
+pytestmark = pytest.mark.filterwarnings("error::torch_minimax.MinimaxWarning")
 DECAYING = partial(torch.optim.SGD, weight_decay=0.01)
 
 

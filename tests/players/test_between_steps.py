@@ -10,7 +10,7 @@ from torch import nn
 
 import torch_minimax as tm
 
-pytestmark = pytest.mark.filterwarnings("error:::torch_minimax")
+pytestmark = pytest.mark.filterwarnings("error::torch_minimax.MinimaxWarning")
 PLAIN = {"method": "gda", "dual_steps": 1, "dual_first": False, "lookaheads": (), "form": "objective"}
 PLAIN |= {"micro_batches": 1, "clearing": "to none", "modules": True, "layers": (("linear", "linear"),) * 2}
 PLAIN |= {"bases": ("plain", "plain"), "options": ({}, {}), "clipping": (None, None), "average": False}

@@ -1,7 +1,6 @@
 """Measuring a game's constants from Hessian-vector products."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
 
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..constants import Constants
-from ..errors import count, number
+from ..errors import ConvergenceWarning, count, number, warn
 from ..tensors.precision import full_precision
 from ..tensors.vector import Vector
 
@@ -80,10 +79,10 @@ def _warn_if_rounded(product: Callable[[Tensor], Tensor], space: Vector) -> None
     """Products with a Hessian are linear, but for their rounding."""
     image = product(vector := _random_like(space.flatten()))
     if (error := float((product(0.7 * vector) / 0.7 - image).norm() / image.norm())) > 3e-5:
-        warnings.warn(
+        warn(
             f"the objective's second derivatives have rounding errors of {error:.0e}, so a constant that is small "
             "beside the others may be wrong, even in sign. Take autocast and half precision out of the closure",
-            stacklevel=3,
+            ConvergenceWarning,
         )
 
 

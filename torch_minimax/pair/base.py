@@ -1,12 +1,11 @@
 """The base class of all algorithms: one step, in any of its forms."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 
-from ..errors import NonFiniteError, UnsupportedError
+from ..errors import NonFiniteError, SkippedStepWarning, UnsupportedError, warn
 from ..players import Player
 from ..players.layout import is_probe, lay_out_state
 from ..tensors.precision import autocast_switched
@@ -183,7 +182,7 @@ class Pair(TwoPlayers):
         for player in self.members:
             mark_stepped(player)
         if self.skipped and not overflowed:
-            warnings.warn("a closure returned None and left no gradient, so its step is skipped", stacklevel=4)
+            warn("a closure returned None and left no gradient, so its step is skipped", SkippedStepWarning)
         elif oracle.scaler is not None:
             self._update_scale(oracle, overflowed)
         if not oracle.closures:

@@ -1,12 +1,12 @@
 """Parameters that a forward pass writes to, as a data-dependent initialisation does."""
 
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
+from ..errors import StateWarning, warn
 from ..players import Player
 
 
@@ -50,8 +50,8 @@ def _holds_copies(player: Player) -> bool:
 
 
 def warn_of_lost_writes(method: str) -> None:
-    warnings.warn(
+    warn(
         f"the closure changes parameters in place, but {method} runs it at a point that it leaves again, so the change "
         "is lost. For an initialisation, call the model once before the step; for bounds, use a constraint",
-        stacklevel=2,
+        StateWarning,
     )

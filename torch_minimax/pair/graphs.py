@@ -7,7 +7,6 @@ that tensor's version, and a later pass that meets the node again compares.
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
@@ -16,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
+from ..errors import GradientWarning, warn
 from ..players import Player
 from ..tensors.private import confirm_retainable, is_spent, version
 
@@ -143,8 +143,8 @@ class GraphWatch:
         """For a first pass that comes after a move, and so finds no stamps. Another thread's nodes have no mark."""
         for player in moved:
             if self._call and self.read_earlier(reach, player.roster.ids):
-                warnings.warn(
+                warn(
                     f"the loss uses a tensor that was computed from {_tensors_of(player)} outside the closure, or on "
                     f"another thread. If that was before the step, they have moved since. {INTO_THE_CLOSURE}",
-                    stacklevel=2,
+                    GradientWarning,
                 )

@@ -1,12 +1,13 @@
 """Gradients for the tensors outside both players, such as an encoder with an optimizer of its own."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.autograd.graph import get_gradient_edge
+
+from ..errors import GradientWarning, warn
 
 
 class Outside:
@@ -22,10 +23,10 @@ class Outside:
     def wanted(self, leaves: list[Tensor]) -> list[Tensor]:
         leaves = [leaf for leaf in leaves if leaf.requires_grad]
         if self.shares_ranks and any(isinstance(leaf, nn.Parameter) for leaf in leaves):
-            warnings.warn(
+            warn(
                 "the loss depends on trainable parameters outside both players. With several ranks they get no "
                 "gradient, since a pair's own passes bypass DDP. Call backward in the closure, or freeze them",
-                stacklevel=2,
+                GradientWarning,
             )
             return [leaf for leaf in leaves if not isinstance(leaf, nn.Parameter)]
         return leaves
@@ -44,10 +45,10 @@ class Outside:
             get_gradient_edge(leaf).node(grad if passes == 1 else grad / passes)  # type: ignore[operator]
         if not self.through_the_primal.isdisjoint(self._served["primal"] & self._served["dual"]):
             self.through_the_primal.clear()
-            warnings.warn(
+            warn(
                 "a tensor outside both players gets the sum of both losses' gradients, which may cancel. If it should "
                 "learn with the primal, .detach() the primal's output in the dual's loss; if not at all, freeze it",
-                stacklevel=2,
+                GradientWarning,
             )
 
     def scaled_gradients(self) -> list[Tensor]:

@@ -1,6 +1,5 @@
 """One call of one closure, in whichever form it comes, turned into losses and gradients."""
 
-import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import Any, NamedTuple
@@ -8,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..errors import UnsupportedError
+from ..errors import GradientWarning, UnsupportedError, warn
 from ..players import Player
 from ..tensors.precision import autocast_switched
 from ..tensors.private import is_unscaled, retainable_graphs
@@ -82,7 +81,7 @@ class Passes:
                 retain = any(graphs.read_earlier(reach, player.roster.ids) for player in later) and reach.retainable
                 gradients = self._differentiate(losses, players, own, retain, reach)
             elif any(awaits_backward(loss.grad_fn, pair.players) for loss in losses):
-                warnings.warn(_STRAY_BACKWARD, stacklevel=2)
+                warn(_STRAY_BACKWARD, GradientWarning)
         # A CUDA graph returns its value and its gradients in the same memory in every pass.
         borrowed = graphs.reuses_memory or not all(loss.is_cpu for loss in losses)
         values = [loss.detach().clone() if borrowed else loss.detach() for loss in losses]
@@ -188,7 +187,7 @@ class Passes:
             if not keep:
                 raise
             grads = self._grad(loss, params, retain)
-            warnings.warn(f"the tensors outside both players get no gradient, since: {error}", stacklevel=2)
+            warn(f"the tensors outside both players get no gradient, since: {error}", GradientWarning)
             return grads
         pair.graphs.has_outside = True
         outside.add(player.role, leaves, grads[len(params) :], -player.sign)

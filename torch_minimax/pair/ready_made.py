@@ -1,10 +1,9 @@
 """A dual that is given as players, in place of tensors."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, cast
 
-from ..errors import UnsupportedError, number
+from ..errors import AttackWarning, UnsupportedError, number, warn
 from ..players import Player
 from ..players.team import Team
 
@@ -54,10 +53,10 @@ def warn_if_given_the_primals_rate(primal: Player, adversary: Player) -> None:
     """OneCycleLR, or a loop over ``param_groups``, sets one rate for all, in the model's units."""
     rate, began_apart = adversary.param_groups[0]["lr"], adversary.defaults["lr"] != primal.defaults["lr"]
     if began_apart and rate and rate != adversary.defaults["lr"] and rate == primal.param_groups[0]["lr"]:
-        warnings.warn(
+        warn(
             f"the {adversary.name}'s step has been replaced by the model's learning rate, which may all but switch it "
             "off. Put the scheduler on game.primal, not on the pair",
-            stacklevel=2,
+            AttackWarning,
         )
 
 

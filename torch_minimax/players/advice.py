@@ -1,12 +1,12 @@
 """Which groups take a base that was meant for the opponent, and warnings about bases that change the answer."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import torch
 from torch.optim import Optimizer
 
 from ..constraints import Box, Penalty, Simplex
+from ..errors import ConvergenceWarning, warn
 
 
 class Inherited(NamedTuple):
@@ -33,17 +33,17 @@ def advise(name: str, base: Optimizer, group: dict[str, Any], inherited: bool) -
     multipliers = holds_multipliers(group) or all(param.size()[1:].numel() == 1 for param in group["params"])
     decay = group.get("weight_decay")
     if inherited and multipliers and decay and decay == base.defaults.get("weight_decay"):
-        warnings.warn(
+        warn(
             f"the dual inherits weight decay of {decay:g} from base. If it holds multipliers, that leaves their "
             "constraints violated: pass dual_base=None. To keep the decay, pass dual_base yourself",
-            stacklevel=2,
+            ConvergenceWarning,
         )
     if constraint is None or isinstance(base, (torch.optim.SGD, torch.optim.ASGD)):
         return
     # Scaling each entry by itself keeps the fixed points on a box, and on nothing else.
     if isinstance(constraint, Penalty) or not constraint.elementwise or "ns_steps" in base.defaults:
-        warnings.warn(
+        warn(
             f"{type(base).__name__} rescales the gradient, so with {constraint!r} it settles at another point than "
             f"the game's solution. Pass {name}=None or torch.optim.SGD; bounds given as tm.Box are safe under Adam",
-            stacklevel=2,
+            ConvergenceWarning,
         )

@@ -1,13 +1,12 @@
 """Running averages of the iterates."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 
-from ..errors import number
+from ..errors import StateWarning, number, warn
 from ..tensors.ranks import is_sharded, reshard
 from ..tensors.vector import Vector
 from .groups import Grouped
@@ -75,10 +74,10 @@ class RunningAverage:
     def _warn_of_unknown_buffers(self, player: Grouped) -> None:
         if player.lacks_its_buffers and player.with_unknown_buffers():
             player.lacks_its_buffers = False
-            warnings.warn(
+            warn(
                 f"the {player.role} player was given as bare parameters, so inside averaged() its running statistics "
                 "and spectral norms still belong to the latest weights. Pass the module in place of its .parameters()",
-                stacklevel=2,
+                StateWarning,
             )
 
 

@@ -1,7 +1,6 @@
 """Driving stock torch optimizers from inside a player."""
 
 import inspect
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from ..errors import NoEffectWarning, warn
 from .advice import Inherited, advise, inherits
 from .checkpoint import plain
 
@@ -80,7 +80,7 @@ def build_base(name: str, factory: Factory, groups: list[dict[str, Any]], lr: fl
     if isinstance(factory, Optimizer) or not callable(factory):
         raise TypeError(f"{name} must be a factory such as partial(torch.optim.Adam, ...), got {type(factory)}")
     if getattr(factory, "keywords", {}).get("lr", lr) != lr:
-        warnings.warn(f"the lr in {name} is ignored: the player's own, {lr:g}, applies", stacklevel=2)
+        warn(f"the lr in {name} is ignored: the player's own, {lr:g}, applies", NoEffectWarning)
     base = factory(groups, lr=lr) if "lr" in inspect.signature(factory).parameters else factory(groups)
     if not isinstance(base, Optimizer) or isinstance(base, torch.optim.LBFGS):
         raise TypeError(f"{name} must build a torch optimizer that steps without a closure, got {type(base)}")

@@ -1,13 +1,12 @@
 """The coin-betting player."""
 
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..constraints import Simplex
-from ..errors import UnsupportedError, count, number, positive, warn_of_unused
+from ..errors import ConvergenceWarning, UnsupportedError, count, number, positive, warn, warn_of_unused
 from ..tensors.vector import Vector
 from .player import Params, Part, Player
 
@@ -141,7 +140,7 @@ class CoinBettingPlayer(Player):
         # Reading it waits for the device.
         if (exceeded.is_cpu or self.memory["steps"] % 64 == 0) and self._exceeded:
             self._warned = True
-            warnings.warn(f"a {self.role} gradient exceeded grad_bound={self.grad_bound:g}; clipping", stacklevel=2)
+            warn(f"a {self.role} gradient exceeded grad_bound={self.grad_bound:g}; clipping", ConvergenceWarning)
 
     def _restart(self) -> None:
         self.params.copy_(self.buffer("average"))

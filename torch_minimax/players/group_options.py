@@ -1,7 +1,6 @@
 """The options that a group written for a stock optimizer brings along."""
 
 import inspect
-import warnings
 from collections.abc import Collection
 from functools import cache
 from typing import Any
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from ..errors import NoEffectWarning, warn
 from ..tensors.vector import Vector
 
 #: Plain steps are SGD's, so they take these.
@@ -35,10 +35,10 @@ def warn_of_unread(given: dict[str, Any], base: Optimizer | None, own: Collectio
     options = [key for key in given if key in stock_options() or key in _OF_A_PAIR or str(key).startswith("dual_")]
     if unread := [key for key in options if key not in read and (isinstance(given[key], Tensor) or given[key])]:
         taker = "plain steps" if base is None else f"steps of {type(base).__name__}"
-        warnings.warn(
+        warn(
             f"a group's {', '.join(unread)} is ignored, since the group takes {taker}. "
             "Give it a base that has this option, or pass a pair's own option to the pair",
-            stacklevel=2,
+            NoEffectWarning,
         )
 
 

@@ -1,7 +1,6 @@
 """A player's parameter groups: checking them, and finding the tensors that a step moves."""
 
 import inspect
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -10,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..constraints import Penalty, as_constraint
-from ..errors import UnsupportedError, number
+from ..errors import GradientWarning, NoEffectWarning, UnsupportedError, number, warn
 from ..tensors.private import is_flattened
 from ..tensors.ranks import is_sharded
 from ..tensors.vector import Vector, wide_dtype
@@ -138,7 +137,7 @@ class Grouped(Checkpointed):
             if (base := self.bases.of(group["params"])) is not None:
                 group.pop(NAMES_SGD_OPTIONS, None)
             elif options.get("maximize") and self.sign < 0:
-                warnings.warn("a group's maximize is ignored: the primal player minimises", stacklevel=2)
+                warn("a group's maximize is ignored: the primal player minimises", NoEffectWarning)
             if group["params"] and len(options) > 1:
                 warn_of_unread(options, base, self.group_options)
         if self.base is not None:
@@ -182,7 +181,7 @@ class Grouped(Checkpointed):
         if thawed and (missed := thawed - set(self.params)):
             for param in missed:
                 param.grad = None
-            warnings.warn("tensors that a closure unfreezes for the first time move from the next step", stacklevel=2)
+            warn("tensors that a closure unfreezes for the first time move from the next step", GradientWarning)
 
     def parts(self, vector: Vector) -> list[Part]:
         """Split a vector that lines up with ``params`` by group, leaving out a gradient's gaps."""

@@ -1,6 +1,5 @@
 """Following the modules that a player was given, when their layers are replaced."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import chain
@@ -8,6 +7,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from ..errors import GradientWarning, warn
 from ..tensors.private import is_flattened, members
 from ..tensors.ranks import is_sharded
 
@@ -80,8 +80,8 @@ def _adopt_replacements(player: Any, given: _Given, in_use: set[nn.Parameter]) -
             strangers.append(name)
     given.named = named
     if strangers:
-        warnings.warn(
+        warn(
             f"the {player.role} player's module has gained parameters that the player does not hold, so it does not "
             f"train them: {', '.join(strangers[:5])}. If it should, give them to add_param_group",
-            stacklevel=2,
+            GradientWarning,
         )

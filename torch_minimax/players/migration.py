@@ -1,9 +1,9 @@
 """Reading the state dicts of earlier formats."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from ..errors import StateWarning, warn
 from .advice import inherits
 
 
@@ -29,9 +29,9 @@ def without_inherited_bases(saved: dict[str, Any], players: Sequence[Any]) -> di
                 entry["bases"][position] = None
                 for index in state.keys() & group["params"]:
                     state[index] = {key: value for key, value in state[index].items() if key != "base"}
-                warnings.warn(
+                warn(
                     f"the checkpoint's simplex dual used {base}, which changes the solution; it now takes plain steps, "
                     "so check dual_lr. To go on as before, pass dual_base yourself",
-                    stacklevel=2,
+                    StateWarning,
                 )
     return saved | {"state": state}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
@@ -13,7 +12,7 @@ from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
 from ..constraints import Constraint
-from ..errors import NonFiniteError, UnsupportedError
+from ..errors import GradientWarning, NonFiniteError, UnsupportedError, warn
 from ..tensors.ranks import is_sharded, local_part
 from ..tensors.screening import all_finite
 from ..tensors.vector import PLAIN_TYPES, Gradient, Vector
@@ -148,10 +147,10 @@ class Player(Grouped):
             role = self.role + self.place
             if not any(param.requires_grad for param in self.params):
                 cause = "that none of its tensors has requires_grad=True"
-            warnings.warn(
+            warn(
                 f"the {role} player got no gradient, so it does not move. The likely cause is {cause}. "
                 f"If you mean it, set game.{role}.frozen = True",
-                stacklevel=2,
+                GradientWarning,
             )
 
     def is_finite(self, gradient: Gradient) -> bool:

@@ -2,9 +2,10 @@
 
 import csv
 import re
-import warnings
 from collections import Counter
 from pathlib import Path
+
+from torch_minimax.errors import DataWarning, warn
 
 from .numbers import Cells, is_number
 from .text import Lines
@@ -88,10 +89,10 @@ def _start(path: Path, rows: Cells) -> int:
     if headers := [position for position in range(data) if is_header(rows[position][1])]:
         best = max(headers, key=fitness)
         if best - 1 in headers and not fitness(best)[0]:
-            warnings.warn(
+            warn(
                 f"{path}, line {rows[best][0]} is taken for the header, and the line above it for a title. "
                 "If it holds units, remove it",
-                stacklevel=2,
+                DataWarning,
             )
         return best
     return next((position for position in range(data) if not is_note(rows[position][1])), data)

@@ -2,8 +2,9 @@
 
 import math
 import re
-import warnings
 from pathlib import Path
+
+from torch_minimax.errors import DataWarning, warn
 
 #: Rows of cells, each with its line number.
 Cells = list[tuple[int, list[str]]]
@@ -44,5 +45,5 @@ def decimal_mark(path: Path, rows: Cells, delimiter: str) -> str:
     if delimiter == ";" or (commas and delimiter != ","):
         raise ValueError(f"{path}, line {number}: {cell!r} could be a fraction or thousands; set data.decimal")
     if commas:
-        warnings.warn(f"{path}, line {number}: commas in numbers are read as thousands; see data.decimal", stacklevel=2)
+        warn(f"{path}, line {number}: commas in numbers are read as thousands; see data.decimal", DataWarning)
     return "."

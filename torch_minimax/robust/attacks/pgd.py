@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...errors import UnsupportedError, WholeRangeWarning, choice, count, number
+from ...errors import AttackWarning, UnsupportedError, WholeRangeWarning, choice, count, number, warn
 from ...tensors.ranks import gathers_in_forward
 from ..threats.normalisation import Normalisation, PerChannel
 from ..threats.threat import (
@@ -109,7 +108,7 @@ class PGD:
             raise ValueError(f"got {len(inputs)} inputs but {len(labels)} labels")
         self.normalisation.require_in_range(inputs, self.pixels)
         if self.radii.cover(self.pixels, self.norm, inputs):
-            warnings.warn(WHOLE_RANGE, WholeRangeWarning, stacklevel=2)
+            warn(WHOLE_RANGE, WholeRangeWarning)
         with torch.inference_mode(False), torch.no_grad():
             # Tensors made in inference mode cannot enter autograd, but their copies can.
             clean = inputs.detach().clone()
@@ -243,8 +242,8 @@ class _Goal:
     def _warn_if_flat(self, grad: Tensor, outputs: Any, rows: Rows) -> None:
         flat = ~(grad.reshape(len(grad), -1).abs().amax(dim=1) > 0)
         if flat.any() and (self.reading is None or (flat & ~self.fooled(outputs, rows)).any()):
-            warnings.warn(
+            warn(
                 "the attack's gradient is zero or NaN for some inputs, so the model will look more robust than it is. "
                 "Look for a saturated sigmoid or softmax (attack the logits), rounding, or half precision",
-                stacklevel=5,
+                AttackWarning,
             )

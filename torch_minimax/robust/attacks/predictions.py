@@ -1,6 +1,5 @@
 """Reading what a classifier or segmenter returns, and what it is labelled with."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from ...errors import choice
+from ...errors import AttackWarning, choice, warn
 
 #: What a model's outputs can be: one choice among classes, or a yes or no for each entry.
 OUTPUTS = ("logits", "probabilities", "binary_logits", "binary_probabilities")
@@ -96,10 +95,10 @@ def read(outputs: Any, labels: Tensor, kind: str | None = None, judging: bool = 
     if isinstance(outputs, (tuple, list)) and not hasattr(outputs, "logits"):
         twins = [each for each in outputs if isinstance(each, Tensor) and each.shape == scores.shape]
         if any(each is not scores for each in twins):
-            warnings.warn(
+            warn(
                 "the model returned several outputs of one shape, and only the first is attacked. "
                 "Say which one is its answer with a function such as lambda x: model(x)[0]",
-                stacklevel=2,
+                AttackWarning,
             )
     if labels.shape == scores.shape and scores.ndim > 2 and not (kind or "").startswith("binary"):
         last = labels.movedim(-1, 1)
@@ -116,10 +115,10 @@ def read(outputs: Any, labels: Tensor, kind: str | None = None, judging: bool = 
         return _checked(Reading(True, probabilities), scores), _yes_or_no(labels.reshape(len(labels), -1))
     classes_last = labels.shape == scores.shape[:-1] != (len(scores), *scores.shape[2:])
     if kind is None and scores.ndim == 3 and labels.shape == scores.shape[:-1] and not classes_last:
-        warnings.warn(
+        warn(
             f"in outputs of shape {tuple(scores.shape)} the classes are taken to come second. If they do, pass "
             "outputs='logits'; if they come last, also transpose them in the model",
-            stacklevel=2,
+            AttackWarning,
         )
     by_class = scores.movedim(-1, 1) if classes_last else scores
     probabilities = _are_distributions(by_class) if kind is None else kind == "probabilities"

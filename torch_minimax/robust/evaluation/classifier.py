@@ -1,13 +1,12 @@
 """Any model as a classifier of pixels, whose outputs and labels are read in one way for all the data."""
 
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ...constraints.box import Box
-from ...errors import UnsupportedError
+from ...errors import AttackWarning, UnsupportedError, warn
 from ..attacks.pgd import Model
 from ..attacks.predictions import Reading, logits_of, read
 from ..threats.normalisation import Normalisation
@@ -82,7 +81,7 @@ class PixelClassifier(nn.Module):
         if (logits := self.reading.logits(answers)[:size]).shape[2] != 1:
             raise UnsupportedError("evaluate takes one label for each example; attack segmenters with tm.PGD")
         if logits.isnan().any():
-            warnings.warn("the model returns NaN on clean inputs, which count as misclassified", stacklevel=5)
+            warn("the model returns NaN on clean inputs, which count as misclassified", AttackWarning)
         labels = labels.argmax(dim=1) if labels.is_floating_point() else labels
         return logits[:, :, 0].detach(), labels[:, 0], differentiable
 

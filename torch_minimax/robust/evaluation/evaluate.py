@@ -1,6 +1,5 @@
 """Evaluating a classifier's robustness."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...errors import DoubtWarning, UnsupportedError, choice, count
+from ...errors import DoubtWarning, EarlyDoubtWarning, UnsupportedError, choice, count, warn
 from ...tensors.precision import full_precision
 from ...tensors.ranks import gathers_in_forward
 from ...tensors.seeding import seeded
@@ -111,7 +110,7 @@ def evaluate(
     def tell(trial: Trial) -> None:
         for note in (note for note in trial.notes if note not in said):  # at once, since the attacks may take hours
             said[note] = None
-            warnings.warn(note, stacklevel=3)
+            warn(note, EarlyDoubtWarning)
 
     def after_a_round(trial: Trial) -> None:
         kept.save(trial)
@@ -154,7 +153,7 @@ def evaluate(
     kept.save(in_any_case=True)
     evaluation = Evaluation.joined(parts)
     for doubt in evaluation.doubts[len(said) :]:
-        warnings.warn(doubt, DoubtWarning, stacklevel=2)
+        warn(doubt, DoubtWarning)
     return evaluation
 
 

@@ -1,12 +1,12 @@
 """Between a model's inputs and the pixels in which a radius is measured."""
 
-import warnings
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from ...constraints.box import Box
+from ...errors import AttackWarning, warn
 from .threat import fitted, rounded_inwards, widened
 
 #: A number, one for each channel, or a tensor that broadcasts to a batch.
@@ -72,10 +72,10 @@ class Normalisation:
                 else f"with mean and std undone, the pixels span {span}: are these the values that normalised them?"
             )
         if self.mean is not None and self.mean.any() and inputs.min() >= 0 and inputs.max() <= 1:
-            warnings.warn(
+            warn(
                 "mean and std say that the inputs are normalised already, but they all lie in [0, 1]. "
                 "To attack pixels, leave mean and std out and normalise inside the model",
-                stacklevel=3,
+                AttackWarning,
             )
 
 

@@ -1,13 +1,12 @@
 """The adversary of group DRO."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ...errors import count, number
+from ...errors import AttackWarning, count, number, warn
 from ...players.self_contained import SelfContained
 from ...tensors.ranks import mean_gradient, process_group
 from ...tensors.transfer import sent
@@ -108,10 +107,10 @@ class GroupWeights(SelfContained):
         if not (self.memory["steps"] or self.frozen):
             self._calls += 1
             if self._calls == _PATIENCE:
-                warnings.warn(
+                warn(
                     f"GroupWeights has weighted {_PATIENCE} batches and has never been stepped. Make it the pair's "
                     "dual, or call its step() after backward. For fixed weights, set its frozen = True",
-                    stacklevel=3,
+                    AttackWarning,
                 )
 
     def _require_in_range(self, ids: Tensor) -> None:

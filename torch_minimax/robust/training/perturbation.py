@@ -1,13 +1,12 @@
 """The adversary of single-loop adversarial training."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...errors import count, number
+from ...errors import AttackWarning, count, number, warn
 from ...players.self_contained import SelfContained
 from ...tensors.ranks import gather_rows, process_group
 from ...tensors.screening import all_finite
@@ -149,10 +148,10 @@ class PerturbationPlayer(SelfContained):
         group, value = self.param_groups[0], radius(value)
         if self._lr_is_default and "initial_lr" in group:
             if group["initial_lr"] < value / 4:
-                warnings.warn(
+                warn(
                     "a scheduler keeps the step that was chosen for this player's first, smaller epsilon, so it "
                     "attacks weakly or not at all. Build it with the final epsilon, or give it lr=",
-                    stacklevel=2,
+                    AttackWarning,
                 )
         elif self._lr_is_default and group["epsilon"] / 2 <= group["lr"] < value / 2:  # The user has not lowered it.
             group["lr"] = value / 2

@@ -1,10 +1,8 @@
 """Noticing that kept perturbations are laid on other pixels than they were made for."""
 
-import warnings
-
 from torch import Tensor
 
-from ...errors import ChangedInputsWarning
+from ...errors import ChangedInputsWarning, warn
 
 _EXAMPLES = 16
 
@@ -22,12 +20,11 @@ class RevisitWatch:
             for position, row in enumerate(rows.tolist()):
                 if (before := self._waiting.pop(row, None)) is not None and _differ(before, inputs[position]):
                     self._waiting = {}
-                    warnings.warn(
+                    warn(
                         f"visit got other pixels for example {row} than before, so its kept perturbation does not fit. "
                         "Give it unaugmented inputs with their indices in the data set, and move random crops and "
                         "flips from the loader to PerturbationPlayer(augment=...)",
                         ChangedInputsWarning,
-                        stacklevel=5,
                     )
 
 
