@@ -54,7 +54,7 @@ stepped = partial(Row, defaults={"lr": 0.2, "dual_lr": 0.25})
 informed = partial(Row, defaults={"constants": CONSTANTS})
 nested = partial(informed, features="penalty", steps=70)
 
-TABLE = [
+_ROWS = [
     stepped("GDA", tm.GDA, f"{ALL} alone", 1, (0, 0)),
     stepped("AlternatingGDA", tm.AlternatingGDA, f"{ALL} alone", 2, (1, 0)),
     stepped("AlternatingGDA-3", partial(tm.AlternatingGDA, dual_steps=3, dual_first=True), f"{ALL} alone", 4, (0, 1)),
@@ -95,11 +95,12 @@ TABLE = [
     nested("Catalyst-theory", partial(tm.Catalyst, mode="theory"), steps=45),
     Row("Auto", tm.Auto, "penalty", steps=40, bilinear=True),
 ]
+TABLE = {row.name: row for row in _ROWS}
 
 
 def each(condition=lambda row: True):
     """Run a test for each row that meets ``condition``."""
-    return pytest.mark.parametrize("row", [row for row in TABLE if condition(row)], ids=lambda row: row.name)
+    return pytest.mark.parametrize("row", [row for row in TABLE.values() if condition(row)], ids=lambda row: row.name)
 
 
 #: These ask for gradients as another row does: at once, in turns, at a look-ahead, or on flat vectors.

@@ -119,7 +119,7 @@ def test_example(example, tmp_path, capfd):
 
 
 def first_rows():
-    return {row.name: row for row in TABLE if "-" not in row.name}
+    return {name: row for name, row in TABLE.items() if "-" not in name}
 
 
 def test_support_table_matches_the_tests_flags():

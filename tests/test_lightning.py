@@ -39,11 +39,11 @@ def test_accumulation_and_clipping(row):
 
 
 def test_clipping_by_value_or_refused():
-    module = Module(TABLE[0])
+    module = Module(TABLE["GDA"])
     fit(module, gradient_clip_val=0.1, gradient_clip_algorithm="value")
-    assert_same(module.model.snapshot(), plain_loop(TABLE[0], BATCHES, max_grad_value=0.1))
+    assert_same(module.model.snapshot(), plain_loop(TABLE["GDA"], BATCHES, max_grad_value=0.1))
     with pytest.raises(tm.UnsupportedError, match="clipping"):
-        fit(Module(TABLE[-1]), gradient_clip_val=0.1)
+        fit(Module(TABLE["Auto"]), gradient_clip_val=0.1)
 
 
 @each_kind()
@@ -108,7 +108,7 @@ def test_attacks_work_under_inference_mode():
 
 
 def test_a_stock_optimizer_is_refused():
-    module = Module(TABLE[0])
+    module = Module(TABLE["GDA"])
     module.configure_optimizers = lambda: torch.optim.SGD(module.parameters())
     with pytest.raises(TypeError, match="one pair"):
         fit(module)
@@ -143,7 +143,7 @@ def test_a_loss_for_each_player_and_skipped_batches(row, skip_non_finite):
 
 
 def test_a_fresh_batch_for_each_dual_turn():
-    module = TwoLosses(lambda model: model.pair(TABLE[2]), fresh_dual_batches=True)
+    module = TwoLosses(lambda model: model.pair(TABLE["AlternatingGDA-3"]), fresh_dual_batches=True)
     batches = list(torch.arange(8.0).double().view(8, 1))
     assert fit(module, batches, accumulate_grad_batches=6).global_step == module.game.steps == 2
     turns = [("dual", batch) for batch in (0, 3, 1, 4, 2, 5)] + [("primal", 2), ("primal", 5)]
@@ -155,7 +155,7 @@ def test_a_fresh_batch_for_each_dual_turn():
 @pytest.mark.filterwarnings("error:.*lr_scheduler")
 def test_a_scheduler_for_each_player(tmp_path):
     def make(model):
-        game, StepLR = model.pair(TABLE[6], base=torch.optim.Adam), torch.optim.lr_scheduler.StepLR
+        game, StepLR = model.pair(TABLE["ExtraGradient"], base=torch.optim.Adam), torch.optim.lr_scheduler.StepLR
         return [game], [{"scheduler": StepLR(game.primal, 1, 0.5), "interval": "step"}, StepLR(game.dual, 1, 0.1)]
 
     fit(TwoLosses(make), BATCHES[:3]).save_checkpoint(tmp_path / "half.ckpt")
@@ -199,13 +199,13 @@ def test_the_average_of_a_format_1_checkpoint_loads(tmp_path):
     entry = torch.load(FIXTURES / "format_1.pt", weights_only=True)["GDA"]
     weights = {f"model.{name}": tensor for name, tensor in entry["model"].items()}
     torch.save({"state_dict": weights, "optimizer_states": [entry["game"]]}, tmp_path / "old.ckpt")
-    module = Module(TABLE[0]).load_averaged(tmp_path / "old.ckpt")
+    module = Module(TABLE["GDA"]).load_averaged(tmp_path / "old.ckpt")
     assert_same(module.model.y[1].detach(), entry["game"]["state"][3]["average"])
 
 
 @pytest.mark.parametrize("key", ["objective", "dual_loss", "dual_grad_norm"])
 def test_a_monitored_value_is_the_present_one(key, tmp_path):
-    module, expected = Module(TABLE[6]), []
+    module, expected = Module(TABLE["ExtraGradient"]), []
 
     def note(*unused):
         game = module.game

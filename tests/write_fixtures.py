@@ -9,7 +9,7 @@ from torch_minimax.players.checkpoint import FORMAT
 
 if __name__ == "__main__":
     entries = {}
-    for row in TABLE:
+    for row in TABLE.values():
         model, game = played(row, 3, box=0.7, average="uniform", **with_adam(row))
         entries[row.name] = {"model": model.state_dict(), "game": game.state_dict()}
         model, game = played(row, 3, box=0.7, average="uniform", **with_adam(row))

@@ -113,7 +113,11 @@ def test_lightning_reads_only_when_it_logs(tmp_path):
         settings = {"logger": True, "default_root_dir": tmp_path, "enable_progress_bar": True, "log_every_n_steps": 4}
         counter = LambdaCallback(on_train_batch_start=counts_between_batches(totals, traffic))
         trainer = fit(
-            Module(TABLE[6], check_finite=False), BATCHES * 2, accelerator=DEVICE, callbacks=counter, **settings
+            Module(TABLE["ExtraGradient"], check_finite=False),
+            BATCHES * 2,
+            accelerator=DEVICE,
+            callbacks=counter,
+            **settings,
         )
     assert [step for step in range(2, 12) if totals[step] > totals[step - 1]] == [4, 8]
     assert trainer.progress_bar_metrics["objective"] == pytest.approx(trainer.callback_metrics["objective"].item())

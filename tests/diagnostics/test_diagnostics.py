@@ -79,7 +79,7 @@ def test_moreau_envelope_of_the_absolute_value_is_huber(start, expected):
 
 
 def test_diagnostics_leave_no_trace():
-    model, game = played(TABLE[8], 3, box=0.7, max_grad_norm=1)
+    model, game = played(TABLE["OptimisticGDA"], 3, box=0.7, max_grad_norm=1)
     model().backward()
     before = copy.deepcopy((model.snapshot(), game.state_dict(), model.x[0].grad))
     tm.gradient_mapping_norm(game, model)

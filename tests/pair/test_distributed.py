@@ -276,7 +276,7 @@ def test_fsdp1(row):
             row(G.parameters(), D.parameters()).step(lambda: D(G(noise)).mean())
 
 
-@each(lambda row: row is TABLE[0])
+@each(lambda row: row is TABLE["GDA"])
 def test_fsdp1_on_grad(row):
     """An elementwise step on `.grad` needs no whole tensor."""
     from torch.distributed.fsdp import FullyShardedDataParallel

@@ -89,10 +89,10 @@ def test_same_iterates(row, form, device):
 
 def test_players_that_are_switched_off_from_the_start():
     model = Game().requires_grad_(False)
-    game = model.pair(TABLE[1])
+    game = model.pair(TABLE["AlternatingGDA"])
     for _ in range(3):
         game.step(**toggled(model, with_backward, True))
-    torch.testing.assert_close(model.snapshot(), played(TABLE[1], 3)[0].snapshot())
+    torch.testing.assert_close(model.snapshot(), played(TABLE["AlternatingGDA"], 3)[0].snapshot())
 
 
 def test_a_frozen_backbone_costs_nothing_with_own_losses():
@@ -108,7 +108,7 @@ def test_a_frozen_backbone_costs_nothing_with_own_losses():
 
 
 def test_each_closure_runs_only_for_its_player():
-    (model, game), calls = played(TABLE[2], 0), []
+    (model, game), calls = played(TABLE["AlternatingGDA-3"], 0), []
     model.x[0].register_hook(lambda grad: calls.append("x"))
     model.y[0].register_hook(lambda grad: calls.append("y"))
     game.step(primal=lambda: calls.append("primal") or model(), dual=lambda: calls.append("dual") or -model())
@@ -169,7 +169,7 @@ def test_one_player_alone_is_refused(row):
 
 
 def test_the_forms_do_not_mix():
-    model, game = played(TABLE[0], 0)
+    model, game = played(TABLE["GDA"], 0)
     with pytest.raises(TypeError, match="not both"):
         game.step(model, dual=model)
     with pytest.raises(TypeError, match=r"step\(dual=...\) needs a closure"):
@@ -316,10 +316,10 @@ def test_a_scaler_with_closures_that_call_backward(row, own):
 
 
 def test_gradients_that_the_user_unscaled_are_not_unscaled_again():
-    (model, game), scaler = played(TABLE[0], 0, dtype=torch.float32), torch.amp.GradScaler("cpu", 4.0)
+    (model, game), scaler = played(TABLE["GDA"], 0, dtype=torch.float32), torch.amp.GradScaler("cpu", 4.0)
     for _ in range(2):
         game.step(lambda: scaler.scale(model()).backward() or scaler.unscale_(game), scaler=scaler)
-    assert_same(model.snapshot(), played(TABLE[0], 2, dtype=torch.float32)[0].snapshot())
+    assert_same(model.snapshot(), played(TABLE["GDA"], 2, dtype=torch.float32)[0].snapshot())
 
 
 @each(lambda row: row.name in ("ExtraGradient", "AlternatingGDA-3", "OptimisticGDA"))  # one of each order of passes

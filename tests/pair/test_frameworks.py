@@ -84,7 +84,7 @@ def test_fabric_without_closures(row, tmp_path):
 
 
 def test_settings_made_on_fabrics_wrapper_reach_the_pair():
-    game = Fabric(accelerator="cpu").setup_optimizers(Game().pair(TABLE[0]))
+    game = Fabric(accelerator="cpu").setup_optimizers(Game().pair(TABLE["GDA"]))
     game.clip_gradients(0.5)
     assert game.optimizer.max_grad_norm == 0.5
 
@@ -147,7 +147,7 @@ def test_accumulating_inside_the_closure_serves_every_method(row, accelerated):
 
 
 def test_what_accelerate_would_get_wrong_is_refused(accelerated):
-    accelerator, model, game = accelerated(TABLE[0], 2)
+    accelerator, model, game = accelerated(TABLE["GDA"], 2)
     with pytest.raises(tm.UnsupportedError, match="gradient_accumulation_steps=1"):
         game.step([calling(accelerator.backward, model)] * 2)
     with accelerator.accumulate(model), pytest.raises(tm.UnsupportedError, match=r"accelerator\.backward"):

@@ -46,7 +46,7 @@ def test_made_once_and_used_in_every_step(row):
 def test_a_view_follows_its_parameter(fused):
     ends = []
     for early in (True, False):
-        model, game = played(TABLE[6], 0, base=lambda groups: torch.optim.Adam(groups, fused=fused))
+        model, game = played(TABLE["ExtraGradient"], 0, base=lambda groups: torch.optim.Adam(groups, fused=fused))
         view = model.x[0].t()
         play(game, lambda: model() + (view if early else model.x[0].t()).square().sum(), 3)
         ends.append(model.snapshot())
@@ -54,11 +54,11 @@ def test_a_view_follows_its_parameter(fused):
 
 
 def test_closures_share_a_pass_made_before_the_step():
-    model, game = played(TABLE[0], 0)
+    model, game = played(TABLE["GDA"], 0)
     for _ in range(6):
         value = model()
         game.step(primal=[lambda: value, lambda: value], dual=lambda: -value)
-    assert_same(model.snapshot(), played(TABLE[0], 6)[0].snapshot())
+    assert_same(model.snapshot(), played(TABLE["GDA"], 6)[0].snapshot())
     kept = []
     if torch.__version__ < "2.14":  # it cannot tell where a graph was made, so every one is retained
         return
@@ -91,7 +91,7 @@ def test_augmenting_outside_the_closure(warm):
 
 @knows_new_nodes
 def test_a_term_that_is_switched_on_late():
-    (model, game), kept = played(TABLE[2], 0), []
+    (model, game), kept = played(TABLE["AlternatingGDA-3"], 0), []
 
     def step(late):
         game.step(
@@ -107,7 +107,7 @@ def test_a_term_that_is_switched_on_late():
 
 @knows_new_nodes
 def test_a_method_that_moves_before_its_only_pass():
-    model, game = played(next(row for row in TABLE if row.name == "ReflectedGDA"), 2)
+    model, game = played(TABLE["ReflectedGDA"], 2)
     early = model.x[0].flip(0)
     with pytest.warns(UserWarning, match="into the closure"):
         game.step(lambda: model() + early.sum())
@@ -115,7 +115,7 @@ def test_a_method_that_moves_before_its_only_pass():
 
 @pytest.mark.parametrize("when", [1, 10, 70])
 def test_a_tensor_from_the_step_before(when):
-    model, game = played(TABLE[0], 0)
+    model, game = played(TABLE["GDA"], 0)
     for _ in range(when):
         old = model.x[1] + 0
         game.step(lambda: model() + old.sum())
@@ -124,17 +124,17 @@ def test_a_tensor_from_the_step_before(when):
 
 
 def test_a_pass_on_a_worker_thread_is_not_stale(recwarn):
-    model, game = played(TABLE[6], 0)
+    model, game = played(TABLE["ExtraGradient"], 0)
     for _ in range(3):
         with ThreadPoolExecutor(1) as pool:
             game.step(lambda: pool.submit(model).result())
-    assert_same(model.snapshot(), played(TABLE[6], 3)[0].snapshot())
+    assert_same(model.snapshot(), played(TABLE["ExtraGradient"], 3)[0].snapshot())
     assert not recwarn
 
 
 @pytest.mark.parametrize("returned", ["another loss", "a sum with it", "itself", "half of it"])
 def test_a_backward_that_missed_the_returned_loss(returned, recwarn):
-    model, game = played(TABLE[0], 0)
+    model, game = played(TABLE["GDA"], 0)
 
     def closure():
         (first := model()).backward()

@@ -56,7 +56,7 @@ def test_two_losses(row):
 
 
 def test_only_the_player_that_needs_it_is_differentiated():
-    model, game = played(TABLE[2], 0)
+    model, game = played(TABLE["AlternatingGDA-3"], 0)
     seen = []
     model.x[0].register_hook(lambda grad: seen.append("x"))
     model.y[0].register_hook(lambda grad: seen.append("y"))
@@ -230,7 +230,7 @@ def test_a_player_faces_a_stock_optimizer():
         model().backward()
         stock.step()
         player.step()
-    assert_same(model.snapshot(), played(TABLE[0], 3)[0].snapshot())
+    assert_same(model.snapshot(), played(TABLE["GDA"], 3)[0].snapshot())
 
 
 @each_kind()
@@ -251,7 +251,7 @@ def test_clipping_matches_torch(kind):
         getattr(torch.nn.utils, f"clip_grad_{kind}_")(player.parameters(), 0.3)
         for param in player:
             param.data.add_(param.grad, alpha=step)
-    torch.testing.assert_close(played(TABLE[0], 1, **{f"max_grad_{kind}": 0.3})[0].snapshot(), model.snapshot())
+    torch.testing.assert_close(played(TABLE["GDA"], 1, **{f"max_grad_{kind}": 0.3})[0].snapshot(), model.snapshot())
 
 
 @each_kind()
@@ -279,11 +279,11 @@ def test_an_old_gradient_on_a_frozen_parameter_is_ignored(row):
 
 
 def test_a_model_that_changes_dtype_between_steps():
-    model, game = played(TABLE[6], 1, dtype=torch.float32)
+    model, game = played(TABLE["ExtraGradient"], 1, dtype=torch.float32)
     play(game, model.double(), 300)
     assert model.distance() < 1e-10
 
 
 def test_a_step_size_in_the_base_is_flagged():
     with pytest.warns(UserWarning, match="lr in dual_base is ignored"):
-        played(TABLE[0], 0, dual_base=partial(torch.optim.Adam, lr=1e-4))
+        played(TABLE["GDA"], 0, dual_base=partial(torch.optim.Adam, lr=1e-4))

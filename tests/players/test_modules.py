@@ -170,7 +170,7 @@ def test_modules_in_lists_and_groups_share_tensors_once():
 
 def test_diagnostics_leave_no_mark():
     G, D, f = networks()
-    game, before = TABLE[0](G, D), state(G, D)
+    game, before = TABLE["GDA"](G, D), state(G, D)
     tm.duality_gap(game, f, steps=2)
     assert_same(state(G, D), before)
     assert game.losses == (None, None)

@@ -47,7 +47,7 @@ def test_resume_is_bit_identical(row, dtype, device):
 @pytest.mark.parametrize("version", [1, 2])
 def test_stored_checkpoints_still_load(version):
     """Each file was written once, by `python tests/write_fixtures.py`, and must never be regenerated."""
-    stored, rows = torch.load(FIXTURES / f"format_{version}.pt", weights_only=True), {row.name: row for row in TABLE}
+    stored, rows = torch.load(FIXTURES / f"format_{version}.pt", weights_only=True), TABLE
     assert len(stored) >= 29
     for name, entry in stored.items():
         model, game = played(rows[name], 0, box=0.7, average="uniform", **with_adam(rows[name]))
@@ -86,13 +86,13 @@ def test_scheduler_is_refused(row):
 
 
 def test_one_cycle_with_a_base_for_the_primal_only():
-    _, game = played(TABLE[0], 0, base=torch.optim.Adam, dual_base=None)
+    _, game = played(TABLE["GDA"], 0, base=torch.optim.Adam, dual_base=None)
     torch.optim.lr_scheduler.OneCycleLR(game, 0.1, total_steps=10)
     assert game.primal.base.param_groups[0]["betas"][0] == 0.95
 
 
 def test_one_cycle_finds_the_bases_momentum():
-    model, game = played(TABLE[0], 0, base=torch.optim.Adam)
+    model, game = played(TABLE["GDA"], 0, base=torch.optim.Adam)
     scheduler = torch.optim.lr_scheduler.OneCycleLR(game, [0.1, 0.3], total_steps=10)
     for _ in range(2):
         game.step(model)
@@ -117,7 +117,7 @@ def test_a_checkpoint_that_does_not_fit_changes_nothing(row):
     before, own = copy.deepcopy(game.state_dict()), played(row, 3, **with_adam(row))[1].state_dict()
     other_model = Game()
     misfits = {
-        "is from": played(TABLE[0] if game.name != "GDA" else TABLE[1], 1)[1].state_dict(),
+        "is from": played(TABLE["GDA"] if game.name != "GDA" else TABLE["AlternatingGDA"], 1)[1].state_dict(),
         "dual player.*shapes": row(other_model.x.parameters(), [torch.ones(9)], **with_adam(row)).state_dict(),
         "format 99": own | {"format": 99},
         "no format": torch.optim.SGD(other_model.parameters()).state_dict(),
@@ -164,7 +164,7 @@ def test_groups_added_later_named_and_with_their_own_constraint(row):
 
 
 def test_optimizer_hooks_run_once():
-    model, game = played(TABLE[6], 0)
+    model, game = played(TABLE["ExtraGradient"], 0)
     seen = []
     for kind in (
         "step_pre",
@@ -201,7 +201,7 @@ def test_asking_torch_for_the_state_changes_nothing(row, base):
 
 
 def test_state_that_went_missing_is_noticed():
-    model, game = played(TABLE[6], 2, base=torch.optim.Adam)
+    model, game = played(TABLE["ExtraGradient"], 2, base=torch.optim.Adam)
     saved = get_optimizer_state_dict(model, game)
     model.x[0].requires_grad_(False)  # torch then leaves its state out
     with pytest.raises(ValueError, match="state is missing"):

@@ -58,7 +58,7 @@ def test_every_config_composes():
 def test_catalogue_table_and_library_list_the_same_algorithms():
     library = {name for name in tm.__all__ if isinstance(cls := getattr(tm, name), type) and issubclass(cls, tm.Pair)}
     targets = {spec.get("wrapper", spec)["_target_"].rpartition(".")[2] for spec in catalogue().values()}
-    assert targets == {row.name.split("-")[0] for row in TABLE} == library - {"Pair", "AdversarialGDA"}
+    assert targets == {row.name.split("-")[0] for row in TABLE.values()} == library - {"Pair", "AdversarialGDA"}
 
 
 @pytest.mark.parametrize("name", sorted(catalogue().keys() - {"alternating_best_response"}))
