@@ -17,7 +17,7 @@ SUBJECTS = {
     ),
     "torch_minimax/robust/training/": ("Robust training", "robust-training"),
     "torch_minimax/robust/": ("Attacks and evaluation", "evaluation"),
-    "torch_minimax/pair/": ("Steps and closures", "training-loops"),
+    "torch_minimax/(pair/|players/stock/(external|init))": ("Steps and closures", "training-loops"),
     "torch_minimax/(players|constraints)/": ("Players, constraints and checkpoints", "optimizer"),
     "torch_minimax/(solve|diagnostics|problems)": ("Solving", "solving"),
     "torch_minimax/(?!moved|__init__)": ("Methods and their arguments", "algorithms"),

@@ -19,7 +19,11 @@ MOVED = {
     "distributed": ["tensors.ranks"],
     "estimation": ["diagnostics.estimation"],
     "gradients": ["pair.oracle", "pair.passes"],
+    "pair.first_use": ["players.stock.initialisation"],
+    "pair.outside": ["players.stock.external_gradients"],
+    "pair.spent": ["players.stock.spent_gradients"],
     "players": ["robust.training.perturbation"],
+    "players.layout": ["players.stock.placeholders"],
     "players.perturbation": ["robust.training.perturbation"],
     "players.averaging": ["players.player"],
     "players.state": ["players.player"],
@@ -46,6 +50,7 @@ MOVED = {
 # Modules that kept their names: the old package, the new one, and the modules.
 for _old, _new, _names in (
     ("flat", "algorithms.auto", "anderson averaging equilibration mixing probing scaled"),
+    ("players", "players.stock", "group_options layers module_attributes roster state_view"),
     ("robust", "robust.threats", "normalisation threat"),
     ("robust", "robust.attacks", "apgd ensemble margins predictions undisturbed unit_cube"),
     ("robust", "robust.training", "adversarial augmentation embeddings group_weights perturbation revisits trades"),

@@ -23,12 +23,18 @@ def nothing(*args, **options):
 
 #: What is switched off, and the programs that show it soonest. With EXAMPLES set, any program is tried.
 FAULTS = {
-    "outside tensors get no gradient": ("pair.outside.Outside.deliver", lambda p: p.encoder),
-    "an initialisation is wiped": ("pair.first_use.FirstUse.keep", lambda p: "act norm" in sum(p.layers, ())),
+    "outside tensors get no gradient": ("players.stock.external_gradients.Outside.deliver", lambda p: p.encoder),
+    "an initialisation is wiped": (
+        "players.stock.initialisation.FirstUse.keep",
+        lambda p: "act norm" in sum(p.layers, ()),
+    ),
     "a look-ahead leaves its mark": ("players.module_buffers.Snapshot.put_back", lambda p: p.method == "extragradient"),
-    "a replaced layer is not followed": ("players.layers.Layers.follow", lambda p: "replace dual" in p.events),
-    "state.clear() does nothing": ("players.state_view.StateView.clear", lambda p: "clear both" in p.events[1:]),
-    "the dual's gradients pile up": ("pair.spent.SpentGradients.watch", lambda p: p.clearing == "the generator's"),
+    "a replaced layer is not followed": ("players.stock.layers.Layers.follow", lambda p: "replace dual" in p.events),
+    "state.clear() does nothing": ("players.stock.state_view.StateView.clear", lambda p: "clear both" in p.events[1:]),
+    "the dual's gradients pile up": (
+        "players.stock.spent_gradients.SpentGradients.watch",
+        lambda p: p.clearing == "the generator's",
+    ),
 }
 
 

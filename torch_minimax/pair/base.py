@@ -7,14 +7,14 @@ import torch
 
 from ..errors import NonFiniteError, SkippedStepWarning, UnsupportedError, warn
 from ..players import Player
-from ..players.layout import is_probe, lay_out_state
+from ..players.stock.external_gradients import rescale
+from ..players.stock.placeholders import is_probe, lay_out_state
 from ..tensors.precision import autocast_switched
 from ..tensors.private import mark_stepped
 from ..tensors.screening import update_scale
 from .backward import Closure
 from .core import Losses, TwoPlayers
 from .oracle import AwaitingGradients, NothingToStepOn, Oracle, ZeroOracle
-from .outside import rescale
 from .ready_made import warn_if_given_the_primals_rate
 
 #: A closure, or one for each micro-batch.

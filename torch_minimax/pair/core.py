@@ -18,12 +18,12 @@ from ..players.advice import Inherited
 from ..players.averaging import Average
 from ..players.base_optimizer import Factory
 from ..players.groups import Params
+from ..players.stock.spent_gradients import SpentGradients
 from ..tensors.private import is_observed, mark_stepped
 from .frameworks import Wrappable
 from .graphs import GraphWatch
 from .ready_made import is_ready_made, ready_made_dual
 from .replicas import Replicas
-from .spent import SpentGradients
 from .support import Support
 
 PlayerFactory = Callable[..., Player]

@@ -9,6 +9,8 @@ from torch import Tensor
 from ..errors import NonFiniteError, UndefinedError, UnsupportedError
 from ..players import Player
 from ..players.module_buffers import Snapshot
+from ..players.stock.external_gradients import added
+from ..players.stock.initialisation import FirstUse, warn_of_lost_writes
 from ..tensors.precision import autocasting
 from ..tensors.private import writes_to
 from ..tensors.ranks import mean_gradient, mean_over_ranks, process_group
@@ -16,8 +18,6 @@ from ..tensors.screening import all_finite, gradient_norm
 from ..tensors.vector import Gradient, Vector
 from .clipping import clip
 from .core import TwoPlayers
-from .first_use import FirstUse, warn_of_lost_writes
-from .outside import added
 from .passes import Closure, Pass, Passes
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..errors import GradientWarning, UnsupportedError, warn
 from ..players import Player
+from ..players.stock.external_gradients import Outside
 from ..tensors.precision import autocast_switched
 from ..tensors.private import is_unscaled, retainable_graphs
 from ..tensors.ranks import reshard
@@ -17,7 +18,6 @@ from ..tensors.vector import Gradient
 from .backward import Closure, watching_backward
 from .core import TwoPlayers
 from .graphs import INTO_THE_CLOSURE, Reach, StaleGraphError, awaits_backward, reads
-from .outside import Outside
 from .returned import losses_in, reported_losses
 
 

@@ -16,9 +16,9 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..tensors.private import hooks, without_hooks
-from .group_options import NAMES_SGD_OPTIONS
 from .migration import to_format_2, without_inherited_bases
-from .state_view import StateView
+from .stock.group_options import NAMES_SGD_OPTIONS
+from .stock.state_view import StateView
 from .stock_checkpoint import from_stock
 
 FORMAT = 2

@@ -15,10 +15,10 @@ from ..tensors.ranks import is_sharded
 from ..tensors.vector import Vector, wide_dtype
 from .base_optimizer import Bases, Factory
 from .checkpoint import Checkpointed, plain
-from .group_options import NAMES_SGD_OPTIONS, SGD_OPTIONS, warn_of_unread
-from .layers import Layers
 from .module_buffers import ModuleBuffers, layers_that_follow_their_weights
-from .roster import Roster
+from .stock.group_options import NAMES_SGD_OPTIONS, SGD_OPTIONS, warn_of_unread
+from .stock.layers import Layers
+from .stock.roster import Roster
 
 Params = Tensor | nn.Module | Iterable[Tensor | nn.Module] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
 #: A parameter group, its trainable tensors that have a gradient, and those gradients.

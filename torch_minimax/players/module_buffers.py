@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from ..tensors.private import has_running_state, members, refresh_spectral_weights, spectral_norms
 from ..tensors.vector import Vector
-from .layers import Members
-from .module_attributes import put_attributes_back
+from .stock.layers import Members
+from .stock.module_attributes import put_attributes_back
 
 #: A module and the name of one of its own buffers.
 Slot = tuple[nn.Module, str]

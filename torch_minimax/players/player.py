@@ -18,12 +18,12 @@ from ..tensors.screening import all_finite
 from ..tensors.vector import PLAIN_TYPES, Gradient, Vector
 from .averaging import Average, RunningAverage, as_average
 from .base_optimizer import Bases, Factory, step_base
-from .group_options import NAMES_SGD_OPTIONS, sgd_direction
 from .groups import Grouped, Params, Part
-from .layers import Layers
-from .layout import forget_layout, is_probe, lay_out_state
 from .module_buffers import ModuleBuffers
-from .roster import Roster
+from .stock.group_options import NAMES_SGD_OPTIONS, sgd_direction
+from .stock.layers import Layers
+from .stock.placeholders import forget_layout, is_probe, lay_out_state
+from .stock.roster import Roster
 from .undo import Rollback
 
 

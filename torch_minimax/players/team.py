@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 from ..errors import UnsupportedError
 from ..tensors.vector import Gradient, Vector
 from .player import Player
-from .roster import Roster
+from .stock.roster import Roster
 
 
 class Team(tuple[Player, ...]):

@@ -6,8 +6,8 @@ from typing import Any
 from torch import Tensor
 from torch.utils.hooks import RemovableHandle, unserializable_hook
 
-from ..players import Player
-from ..tensors.private import version
+from ...tensors.private import version
+from ..player import Player
 
 
 class SpentGradients:

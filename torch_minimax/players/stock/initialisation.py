@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from ..errors import StateWarning, warn
-from ..players import Player
+from ...errors import StateWarning, warn
+from ..player import Player
 
 
 class FirstUse:
