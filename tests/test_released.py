@@ -75,7 +75,7 @@ def test_a_run_folder_loads_and_goes_on_under_its_own_command(name, tmp_path, br
     assert (weights(loaded) - end).norm() < 0.05 * (start - end).norm()  # another CPU rounds otherwise
 
 
-@pytest.mark.parametrize("release", RELEASES)
+@pytest.mark.parametrize("release", [*RELEASES, "8b5af7d"])
 def test_whole_pickled_pairs_go_on(release):
     for name, (x, y, game, two_steps_on) in torch.load(FIXTURES / f"pickled_{release}.pt", weights_only=False).items():
         model = Game(box=0.7)
