@@ -5,6 +5,7 @@ from functools import partial
 from importlib import import_module
 from importlib.abc import Loader
 from importlib.machinery import ModuleSpec
+from operator import attrgetter
 from types import ModuleType
 from typing import Any
 
@@ -20,6 +21,7 @@ MOVED = {
     "estimation": ["diagnostics.estimation"],
     "gradients": ["pair.oracle", "pair.passes"],
     "pair.first_use": ["players.stock.initialisation"],
+    "pair.oracle": ["pair.passes"],
     "pair.outside": ["players.stock.external_gradients"],
     "pair.spent": ["players.stock.spent_gradients"],
     "players": ["robust.training.perturbation"],
@@ -68,7 +70,16 @@ for _old, _new, _names in (
 #: A released name in one of those modules, and what it is called now.
 RENAMED = {"non_negative": "number", "one_of": "choice", "autoattack": "AutoAttack"}
 RENAMED |= {"Judge": "Evaluator", "FrechetJudge": "FrechetDistance", "Pace": "TimeEstimate"}
+RENAMED |= {"Outside": "ExternalGradients", "FirstUse": "Initialisation"}
+RENAMED |= {"lay_out_state": "create_placeholders", "forget_layout": "drop_placeholders"}
 RENAMED |= dict.fromkeys(("Averaging", "Stateful", "Undoable"), "Player")
+#: The same for the members of a class.
+RENAMED_MEMBERS = {
+    "pair.oracle.Oracle": {"rehearse": "for_attack"},
+    "players.player.Player": {"sit_out": "finish_unmoved", "toggled": "ignores_requires_grad"},
+    "players.groups.Grouped": {"laid_out": "placeholders"},
+    "robust.evaluation.trial.Trial": {"face": "run_attack"},
+}
 _FORWARDING = {f"{__package__}.{name}" for old in MOVED for name in (old, old.rpartition(".")[0]) if name}
 
 
@@ -113,3 +124,11 @@ def keep_old_paths() -> None:
     sys.meta_path.insert(0, _Importer())  # type: ignore[arg-type]
     for name in _FORWARDING & sys.modules.keys():
         _forward(sys.modules[name])
+    for path, names in RENAMED_MEMBERS.items():
+        module, _, kind = path.rpartition(".")
+        for old, new in names.items():
+            setattr(getattr(import_module(f"{__package__}.{module}"), kind), old, _alias(new))
+
+
+def _alias(name: str) -> property:
+    return property(attrgetter(name), lambda owner, value: setattr(owner, name, value))

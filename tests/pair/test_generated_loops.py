@@ -23,9 +23,12 @@ def nothing(*args, **options):
 
 #: What is switched off, and the programs that show it soonest. With EXAMPLES set, any program is tried.
 FAULTS = {
-    "outside tensors get no gradient": ("players.stock.external_gradients.Outside.deliver", lambda p: p.encoder),
+    "outside tensors get nothing": (
+        "players.stock.external_gradients.ExternalGradients.deliver",
+        lambda p: p.encoder,
+    ),
     "an initialisation is wiped": (
-        "players.stock.initialisation.FirstUse.keep",
+        "players.stock.initialisation.Initialisation.pass_succeeded",
         lambda p: "act norm" in sum(p.layers, ()),
     ),
     "a look-ahead leaves its mark": ("players.module_buffers.Snapshot.put_back", lambda p: p.method == "extragradient"),

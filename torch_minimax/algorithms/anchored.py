@@ -21,7 +21,7 @@ class _Anchored(Extrapolating):
     """
 
     refuses = frozenset({"base", "entropy"})
-    dense = True
+    dense = keeps_iterate = True
 
     def _weights(self, age: float) -> tuple[float, float, float]:
         raise NotImplementedError
@@ -92,6 +92,10 @@ class ExtraAnchoredGradient(_Anchored):
 
     def _weights(self, age: float) -> tuple[float, float, float]:
         return 2 / (age + 3), 1.0, 0.0
+
+    @property
+    def oracle_calls(self) -> int:  # type: ignore[override]
+        return 2 if self.steps else 3
 
     def _step(self, oracle: Oracle) -> None:
         if self.steps > 0:

@@ -23,6 +23,8 @@ class AlternatingBestResponse(NestedPair):
     Reference: :cite:t:`wang2020`, Algorithm 1, in its constrained form.
     """
 
+    keeps_iterate = False
+
     def _require(self, moduli: Moduli) -> None:
         super()._require(moduli)
         ratio = coupling_ratio(moduli)

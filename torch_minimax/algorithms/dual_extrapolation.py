@@ -23,7 +23,8 @@ class DualExtrapolation(Pair):
     """
 
     refuses = frozenset({"base", "entropy"})
-    dense = True
+    dense = keeps_iterate = True
+    oracle_calls = 2
 
     def __init__(
         self,

@@ -68,6 +68,10 @@ class EGDA(Pair):
         if step_rule == "theorem" and (linear_dual or self.dual.bases or self.dual.penalized or self.sharded):
             raise UnsupportedError("step_rule='theorem' excludes linear_dual, a dual base or penalty, and FSDP")
 
+    @property
+    def oracle_calls(self) -> int:  # type: ignore[override]
+        return 1 if self.simultaneous else 4 if self.correction == "current" else 3
+
     def _step(self, oracle: Oracle) -> None:
         if self.simultaneous:
             primal_grad, dual_grad = oracle.both()

@@ -74,7 +74,7 @@ class ReflectedGDA(Pair):
     Reference: :cite:t:`malitsky2015`.
     """
 
-    refuses = frozenset({"entropy"})
+    refuses, oracle_calls = frozenset({"entropy"}), 1
 
     def _step(self, oracle: Oracle) -> None:
         for player in self.players:

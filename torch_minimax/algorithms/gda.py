@@ -28,6 +28,7 @@ class GDA(Pair):
     """
 
     steps_alone = simultaneous = takes_players = True
+    oracle_calls = 1
 
     def _step(self, oracle: Oracle) -> None:
         primal_grad, dual_grad = oracle.both()
@@ -79,15 +80,14 @@ class AlternatingGDA(Pair):
         self.dual_steps, self.dual_first = count("dual_steps", dual_steps), dual_first
         super().__init__(primal, dual, lr, dual_lr, **options)
 
+    @property
+    def oracle_calls(self) -> int:  # type: ignore[override]
+        return 1 + self.dual_steps
+
     def _step(self, oracle: Oracle) -> None:
         dual_turns = [self.dual] * self.dual_steps
-        *turns, last = [*dual_turns, self.primal] if self.dual_first else [self.primal, *dual_turns]
-        for player in turns:
-            gradient = oracle.of(player)
-            self.guard(player, oracle)
-            player.descend(gradient)
-            del gradient  # so that it is not held during the next pass
-        last.descend(oracle.of(last))
+        for player in [*dual_turns, self.primal] if self.dual_first else [self.primal, *dual_turns]:
+            player.descend(oracle.of(player))
 
 
 class SmoothedAGDA(AlternatingGDA):

@@ -48,7 +48,7 @@ class LiftedPrimalDual(Pair):
     """
 
     refuses = frozenset({"base", "entropy", "clipping"})
-    dense = True
+    dense, oracle_calls = True, 2
 
     def __init__(
         self,

@@ -26,6 +26,7 @@ class Lookahead(Wrapper):
 
     #: Each of several nested ones has its own slow point.
     _slow = "slow"
+    keeps_iterate, oracle_calls = True, Wrapper.oracle_calls
 
     def __init__(self, inner: Pair, k: int = 5, alpha: float = 0.5) -> None:
         super().__init__(inner)

@@ -32,7 +32,7 @@ class PrimalDualHybridGradient(Pair):
     """
 
     refuses = frozenset({"base", "entropy", "clipping"})
-    dense = True
+    dense, oracle_calls = True, 2
 
     def __init__(
         self, primal: Params, dual: Params, constants: Constants | None = None, **options: Unpack[Options]
@@ -52,10 +52,7 @@ class PrimalDualHybridGradient(Pair):
         primal, dual = self.players
         dual.save()
         dual.params.lerp_(dual.buffer("previous"), -self.theta)
-        gradient = oracle.primal()
-        self.guard(primal, oracle)
-        primal.descend(gradient, self.step_sizes[0])
-        del gradient  # so that it is not held during the next pass
+        primal.descend(oracle.primal(), self.step_sizes[0])
         dual.restore()
         dual.descend(oracle.dual(), self.step_sizes[1])
         dual.keep_start_as("previous")

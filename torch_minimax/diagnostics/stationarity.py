@@ -35,14 +35,14 @@ def inspecting(pair: Pair, closure: Closure) -> Iterator[PairGame]:
             "diagnostics need whole players: not sharded parameters, a PerturbationPlayer, GroupWeights or a list"
         )
     for player in pair.players:
-        player.toggled = False
+        player.ignores_requires_grad = False
         player.collect()
     params = [*pair.primal.params, *pair.dual.params]
     values, grads = [param.detach().clone() for param in params], [param.grad for param in params]
-    evals, dense, pair.dense = pair.grad_evals, pair.dense, True
+    evals = pair.grad_evals
     pair.clear_grads()
-    oracle = Observer(pair, (closure,), None)
-    with torch.no_grad(), autocast_switched(oracle.autocasting, False):
+    oracle = Observer(pair, closure)
+    with torch.no_grad(), autocast_switched(oracle.request.autocasting, False):
         snapshots = [player.module_buffers.snapshot() for player in pair.players]
         try:
             yield PairGame(oracle)
@@ -51,7 +51,7 @@ def inspecting(pair: Pair, closure: Closure) -> Iterator[PairGame]:
                 param.copy_(value).grad = grad
             for snapshot in snapshots:
                 snapshot.put_back()
-            pair.primal.memory["grad_evals"], pair.dense = evals, dense
+            pair.primal.memory["grad_evals"] = evals
 
 
 def gradient_mapping_norm(game: Pair, closure: Closure, step: float = 1.0) -> float:
@@ -112,12 +112,13 @@ def _loss(flat: PairGame, closure: Closure, point: Point, side: int) -> float:
     """What ``side`` minimises: its share of the objective plus its penalties."""
     flat.load(point)
     oracle = flat.oracle
-    with torch.enable_grad(), autocast_switched(oracle.autocasting, True):
+    with torch.enable_grad(), autocast_switched(oracle.request.autocasting, True):
         output: Any = closure()
     oracle.pair.clear_grads()  # it may have called backward
     value = output[side] if isinstance(output, (tuple, list)) else -output if side else output
     value = value.detach()
-    total = float(value if oracle.group is None else mean_over_ranks([value], oracle.group, oracle.device)[0])
+    ranks = oracle.request.group
+    total = float(value if ranks is None else mean_over_ranks([value], ranks, oracle.pair.main_device)[0])
     for group, params, _ in flat.players[side].parts(flat.players[side].params):
         if isinstance(group["constraint"], Penalty):
             total += sum(float(group["constraint"].value(param)) for param in params)

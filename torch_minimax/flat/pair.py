@@ -1,5 +1,6 @@
 """Base classes for pairs that work on flat vectors."""
 
+import math
 from typing import Any
 
 from typing_extensions import Unpack
@@ -30,7 +31,7 @@ class FlatPair(Pair):
     """
 
     refuses = frozenset({"base", "entropy", "clipping", "scheduler", "sharding"})
-    dense = True
+    dense, oracle_calls = True, math.inf
     keeps_initialisation = False
     moduli = UNKNOWN
     #: It has a :meth:`retreat`.
@@ -47,6 +48,7 @@ class FlatPair(Pair):
         moving = {*self.primal.params, *self.dual.params}
         layout = [param in moving for group in self.param_groups for param in group["params"]]
         state = self.flat_state() if memory.get("layout", layout) == layout else State()
+        self.primal.rollback.back_up_state(state.values())
         game = PairGame(oracle, self.moduli)
         self._advance(game, state)
         if oracle.value is None:
@@ -76,6 +78,8 @@ class FlatPair(Pair):
 
 class NestedPair(FlatPair):
     """A flat method that takes the game's constants and has a theory and a practical mode."""
+
+    keeps_iterate = True
 
     def __init__(
         self,

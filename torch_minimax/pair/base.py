@@ -1,24 +1,26 @@
-"""The base class of all algorithms: one step, in any of its forms."""
+"""The base class of all methods, and the start of every step.
 
-from collections.abc import Sequence
+To follow a step, read ``Pair.step``. It parses its arguments (`request.py`) and opens a transaction (`transaction.py`).
+In that, the method's ``_step`` asks for gradients (`oracle.py`) and gives them to its players' ``descend``
+(`players/player.py`). All of a pair that is not its step is in `core.py`.
+"""
+
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..errors import NonFiniteError, SkippedStepWarning, UnsupportedError, warn
-from ..players import Player
 from ..players.stock.external_gradients import rescale
-from ..players.stock.placeholders import is_probe, lay_out_state
-from ..tensors.precision import autocast_switched
+from ..players.stock.placeholders import create_placeholders, is_probe
 from ..tensors.private import mark_stepped
 from ..tensors.screening import update_scale
-from .backward import Closure
-from .core import Losses, TwoPlayers
-from .oracle import AwaitingGradients, NothingToStepOn, Oracle, ZeroOracle
+from .core import TwoPlayers
+from .oracle import Oracle, ZeroOracle
+from .passes import NothingToStepOn
 from .ready_made import warn_if_given_the_primals_rate
-
-#: A closure, or one for each micro-batch.
-Closures = Closure | Sequence[Closure] | None
+from .request import Closures, Request, parse
+from .transaction import AwaitingGradients
 
 
 class Pair(TwoPlayers):
@@ -53,21 +55,20 @@ class Pair(TwoPlayers):
         skipped: whether an overflow, or a closure that returned None, skipped the last step.
     """
 
-    #: A step is a look-ahead and an update, so the user can make the pass between them.
-    extrapolates = False
-
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        cls.steps_alone = cls.solo = vars(cls).get("solo", cls.steps_alone)  # the second is its released name
+        cls.steps_alone = cls.solo = vars(cls).get("solo", cls.steps_alone)  # `solo` is the older name.
+        # A promise about a parent's `_step` does not hold for one that replaces it.
+        nearest = next(vars(each) for each in cls.__mro__ if {"_step", "oracle_calls"} & vars(each).keys())
+        if "oracle_calls" not in nearest:
+            cls.oracle_calls = None
 
     def _step(self, oracle: Oracle) -> None:
-        """One iteration. Take all gradients before changing state, and ``save()`` before a look-ahead."""
+        """One iteration: ask the oracle for gradients, and move the players. If it raises, it is undone."""
         raise NotImplementedError
 
-    def guard(self, player: Player, oracle: Oracle) -> None:
-        """Save ``player`` before a real move, if a bad gradient may undo it or unused tensors must go back."""
-        if self.check_finite or oracle.scaler is not None or oracle.never_used.get(player):
-            player.save(look_ahead=False)
+    def guard(self, *unused: Any) -> None:
+        """Does nothing. Methods that were written for earlier releases call it before a move."""
 
     def step(  # type: ignore[override]
         self, closure: Closures = None, *, primal: Closures = None, dual: Closures = None, scaler: Any = None
@@ -85,20 +86,19 @@ class Pair(TwoPlayers):
             scaler: a ``torch.amp.GradScaler``. Every pass is scaled and unscaled, an overflow skips the
                 step and sets ``skipped``, and the scale is updated here, once.
         """
-        closures = self._closures(closure, primal, dual)
-        scaler = scaler if scaler is not None and scaler.is_enabled() else None
-        if (oracle := self.paused) is not None:
-            return self._resume(oracle, closures, scaler)
-        if not closures and is_probe(self):
-            return self._lay_out_state()
-        if not (closures or self.simultaneous):
+        request = parse(self, closure, primal, dual, scaler)
+        if self.paused is not None:
+            return self._resume(self.paused, request)
+        if request.reads_grad and is_probe(self):
+            return self._create_placeholders(request)
+        if request.reads_grad and not self.simultaneous:
             ways = "or extrapolate() first" if self.extrapolates else "or one for each player"
             raise TypeError(
                 f"{self.name}.step needs a closure that returns the objective, {ways}. "
                 "A trainer that calls backward and then step() suits GDA, OptimisticGDA and CoinBetting; see also "
                 "MinimaxModule for Lightning and MinimaxTrainer for Hugging Face. Give a GradScaler to step as scaler="
             )
-        return self._run(Oracle(self, closures, scaler))
+        return self._run(Oracle(self, request))
 
     def extrapolate(self, *, scaler: Any = None) -> None:
         """Move to the look-ahead point on ``.grad``, and empty that. Make a pass there, then call :meth:`step`.
@@ -108,144 +108,105 @@ class Pair(TwoPlayers):
         pair = self._unwrapped
         if not pair.extrapolates:
             raise UnsupportedError(f"{self.name} has no extrapolate(): give game.step a closure, or use ExtraGradient")
-        if pair.paused is not None:
-            pair._abandon()
+        if (oracle := pair.paused) is not None:
+            pair.paused = None
+            oracle.transaction.undo()
             raise RuntimeError("extrapolate() was called twice with no step() between; the first one is now undone")
-        oracle = Oracle(pair, (), scaler if scaler is not None and scaler.is_enabled() else None)
-        pair._run(oracle)
+        pair._run(oracle := Oracle(pair, parse(pair, None, None, None, scaler)))
         pair.clear_grads()
-        pair.paused = oracle  # after an overflow too: the step() that follows is then skipped with it
+        pair.paused = oracle  # This holds after an overflow too, so that the `step` which follows is skipped with it.
 
-    def _closures(self, closure: Closures, primal: Closures, dual: Closures) -> Any:
-        if primal is None and dual is None:
-            return () if closure is None else _listed(closure, f"{self.name}.step")
-        # Lightning's manual optimization always adds a closure of its own, to run its hooks.
-        if closure is not None and (not callable(closure) or closure() is not None):
-            raise TypeError("give step either the game's closure or primal= and dual=, not both")
-        given = zip(self.players, (primal, dual))
-        own = {player: _listed(each, f"step({player.role}=...)") for player, each in given if each is not None}
-        if len(own) == 1 and (refusal := self.primal.step_refusal):
-            raise UnsupportedError(f"one player cannot step alone. {refusal}")
-        return own
-
-    def _resume(self, oracle: Oracle, closures: Any, scaler: Any) -> Any:
-        if scaler is not oracle.scaler:
-            self._abandon()
-            raise ValueError("give extrapolate() and step() the same scaler; the extrapolation is now undone")
+    def _resume(self, oracle: Oracle, request: Request) -> Tensor | None:
+        """The second half of a step that :meth:`extrapolate` began."""
         self.paused = None
+        if request.scaler is not oracle.request.scaler:
+            oracle.transaction.undo()
+            raise ValueError("give extrapolate() and step() the same scaler; the extrapolation is now undone")
         if self.skipped:
+            # The first half overflowed and was undone, but the user's second pass may have left NaN in the buffers.
             with torch.no_grad():
-                for player in self.members:  # the second pass was made all the same
+                for player in self.members:
                     player.module_buffers.begin()
-            self._abandon()
+            oracle.transaction.undo()
             return None
-        oracle.resumed = True
-        oracle.use(closures, scaler)
+        oracle.resume(request)
         return self._run(oracle)
 
-    def _run(self, oracle: Oracle) -> Any:
-        """Take the step whole, or undo it."""
-        sides = list(oracle.closures) if isinstance(oracle.closures, dict) else self.players
-        moving = sides[0].members if len(sides) == 1 else self.members
-        self.skipped = overflowed = False
-        with torch.no_grad(), autocast_switched(oracle.autocasting, False):
-            try:
-                if not oracle.resumed:
-                    self._begin(oracle, moving)
-                if len(sides) == 1:
-                    sides[0].descend(oracle.of(sides[0]))
-                else:
-                    self._step(oracle)
-                if self.dense:
-                    oracle.put_back_unused()
-            except AwaitingGradients:
-                if oracle.resumed or not self.extrapolates:
-                    self._abandon()
-                    raise TypeError(f"{self.name} wants another gradient: give step a closure") from None
-                return None
-            except BaseException as error:
-                self._abandon()
-                overflowed = oracle.scaler is not None and isinstance(error, NonFiniteError)
-                if not (overflowed or isinstance(error, NothingToStepOn)):
-                    if isinstance(error, NonFiniteError):
-                        error.damaged = any(player.holds_non_finite() for player in self.members)
-                    if oracle.closures:
-                        self.clear_grads()
-                    else:
-                        self.spent.watch(*self.members)
-                    raise
-                self.skipped = True
-            else:
-                self._finish(oracle, moving)
-            finally:
-                torch.clear_autocast_cache()
-        for player in self.members:
-            mark_stepped(player)
-        if self.skipped and not overflowed:
+    def _run(self, oracle: Oracle) -> Tensor | None:
+        """Take the step, and turn the two failures that are routine into a skipped step."""
+        request, self.skipped, overflowed = oracle.request, False, False
+        try:
+            self._transact(oracle)
+        except AwaitingGradients:
+            return None
+        except NothingToStepOn:
+            self.skipped = True
             warn("a closure returned None and left no gradient, so its step is skipped", SkippedStepWarning)
-        elif oracle.scaler is not None:
+        except BaseException as error:
+            self.skipped = overflowed = request.scaler is not None and isinstance(error, NonFiniteError)
+            if not overflowed:
+                self._tidy_up_after(error, request)
+                raise
+        mark_stepped(*self.members)
+        if request.scaler is not None and (overflowed or not self.skipped):
             self._update_scale(oracle, overflowed)
-        if not oracle.closures:
+        if request.reads_grad:
             self.spent.watch(*self.members)
         return oracle.value
 
-    def _update_scale(self, oracle: Oracle, overflowed: bool) -> None:
-        scaler, others = oracle.scaler, oracle.outside_gradients()
-        earlier = scaler.scale(torch.ones((), device=self.main_device)) if others else None
-        update_scale(scaler, overflowed, self.main_device)
-        if earlier is not None:
-            rescale(others, scaler, earlier)
+    def _transact(self, oracle: Oracle) -> None:
+        """The step itself. It ends whole, undone, or paused at a look-ahead."""
+        request = oracle.request
+        with oracle.transaction:
+            if not request.resumed:
+                self._prepare(request)
+                oracle.transaction.begin()
+            if request.alone is None:
+                self._step(oracle)
+            else:
+                request.alone.descend(oracle.of(request.alone))
+            if oracle.never_used:
+                oracle.put_back_unused()
+            self.losses = oracle.latest_losses()
 
-    def _begin(self, oracle: Oracle, moving: Sequence[Player]) -> None:
-        self.support.vet_step(self, bool(oracle.closures))
-        if oracle.group is not None:
-            for player in self.members:
-                player.refresh()
-            self.replicas.align(self.members, oracle.group, oracle.device)
+    def _prepare(self, request: Request) -> None:
+        """Check what a scheduler may have changed since the last step, and give all ranks the same start."""
+        if "scheduler" in self.support.refused and any(group["lr"] != 1 for group in self.param_groups):
+            self.support.require("scheduler")
         for player in self.members:
-            player.toggled = isinstance(oracle.closures, dict) or (player.minimizes_grad and not oracle.closures)
             if player.self_contained:
                 warn_if_given_the_primals_rate(self.primal, player)
-            if player in moving:
-                player.begin()
-            else:
-                Player.begin(player)  # its modules run, but not its rule
-            if oracle.scaler is not None and player in moving:
-                player.save_base()
+        if request.group is not None:
+            self.replicas.align(self.members, request.group, self.main_device)
 
-    def _finish(self, oracle: Oracle, moving: Sequence[Player]) -> None:
-        for player in self.members:
-            if player in moving:
-                player.finish()
-            else:
-                player.sit_out()
-        primal, dual = oracle.losses.get("primal", self.losses.primal), oracle.losses.get("dual", self.losses.dual)
-        self.losses = Losses(primal, -dual if oracle.dual_gains and dual is not None else dual)
+    def _tidy_up_after(self, error: BaseException, request: Request) -> None:
+        """Make sure that the failed step's gradients do not reach the next one."""
+        if isinstance(error, NonFiniteError):
+            error.damaged = any(player.holds_non_finite() for player in self.members)
+        if request.reads_grad:
+            self.spent.watch(*self.members)
+        else:
+            self.clear_grads()
 
-    def _abandon(self) -> None:
-        self.paused = None
-        with torch.no_grad():
-            for player in self.members:
-                player.undo()
+    def _update_scale(self, oracle: Oracle, overflowed: bool) -> None:
+        """Update the loss scale, and keep the gradients of the tensors outside both players in line with it."""
+        scaler, external = oracle.request.scaler, oracle.passes.external
+        earlier = None if external is None else scaler.scale(torch.ones((), device=self.main_device))
+        update_scale(scaler, overflowed, self.main_device)
+        if external is not None and earlier is not None:
+            rescale(external.scaled_gradients(), scaler, earlier)
 
     @torch.no_grad()
-    def _lay_out_state(self) -> None:
-        oracle, players = ZeroOracle(self, (), None), [player for player in self.members if not player.self_contained]
+    def _create_placeholders(self, request: Request) -> None:
+        """Show torch.distributed.checkpoint what state there will be. A self-contained player has its own already."""
+        oracle, players = ZeroOracle(self, request), [player for player in self.members if not player.self_contained]
 
-        def each_alone() -> None:  # the state of the others exists from the start
+        def each_alone() -> None:
             for player in players:
                 player.descend(oracle.of(player))
 
-        lay_out_state(players, each_alone if len(players) < len(self.members) else lambda: self._step(oracle))
+        create_placeholders(players, each_alone if len(players) < len(self.members) else lambda: self._step(oracle))
 
     def _require_between_steps(self, action: str) -> None:
         if self.paused is not None:
             raise RuntimeError(f"cannot {action} between extrapolate() and step(): the parameters hold a look-ahead")
-
-
-def _listed(closures: Any, taker: str) -> Sequence[Closure]:
-    if callable(closures):
-        return (closures,)
-    if not (isinstance(closures, (list, tuple)) and closures and all(map(callable, closures))):
-        raise TypeError(f"{taker} needs a closure, a function of no arguments that returns the loss; got {closures!r}")
-    return closures

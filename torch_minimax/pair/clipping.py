@@ -1,21 +1,20 @@
-"""Which limits apply to which of a player's gradients."""
-
-from typing import Any
+"""Which clipping limits apply to which of a player's gradients. Those are unscaled and known to be finite."""
 
 from ..players import Player
 from ..players.advice import holds_multipliers
 from ..tensors.screening import clipped
 from ..tensors.vector import Gradient
+from .core import TwoPlayers
 
 
-def clip(pair: Any, player: Player, gradient: Gradient) -> Gradient:
+def clip(pair: TwoPlayers, player: Player, gradient: Gradient) -> Gradient:
     """The dual takes the primal's limits unless it has its own, but its multipliers and group weights never do.
 
     Their gradient is a constraint's violation or a group's loss, and clipping would change its mean.
     """
     norm, value = pair.max_grad_norm, pair.max_grad_value
     if player.sign < 0:
-        return gradient if norm is None and value is None else clipped(gradient, norm, value)
+        return clipped(gradient, norm, value)
     if player.self_contained:
         return gradient
     own_norm, own_value = pair.dual_max_grad_norm, pair.dual_max_grad_value

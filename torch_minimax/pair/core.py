@@ -1,23 +1,28 @@
-"""Two players presented as one optimizer."""
+"""Two players presented as one optimizer.
+
+This is all of a pair but its step: building the players, the flags with which a method describes itself, and
+torch.optim's interface. The players own all state, so a pair has none of its own to store.
+"""
 
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial, wraps
-from types import EllipsisType
-from typing import Any, ClassVar, NamedTuple, TypedDict
+from operator import attrgetter
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypedDict, cast
 
 import torch
 from torch import Tensor, nn
 from typing_extensions import Unpack
 
 from ..constraints import Constraint
-from ..errors import UnsupportedError, choice, positive
+from ..errors import UnsupportedError, choice
 from ..players import Player
 from ..players.advice import Inherited
 from ..players.averaging import Average
 from ..players.base_optimizer import Factory
 from ..players.groups import Params
+from ..players.settings import CLIPPING_LIMITS, Settings, setting, taken_from
 from ..players.stock.spent_gradients import SpentGradients
 from ..tensors.private import is_observed, mark_stepped
 from .frameworks import Wrappable
@@ -25,6 +30,9 @@ from .graphs import GraphWatch
 from .ready_made import is_ready_made, ready_made_dual
 from .replicas import Replicas
 from .support import Support
+
+if TYPE_CHECKING:
+    from .oracle import Oracle
 
 PlayerFactory = Callable[..., Player]
 #: Tensors in any form, a player, or a list of players.
@@ -57,88 +65,83 @@ class Losses(NamedTuple):
 
 
 class TwoPlayers(Wrappable):
-    """All of a :class:`Pair` but its step: the players, the settings, and torch.optim's interface to them."""
+    """The base class of :class:`Pair`."""
 
-    #: Features that make no sense for the method; see `support.py`.
+    #: The features that make no sense for the method. `support.py` lists them.
     refuses: ClassVar[frozenset[str]] = frozenset()
+    #: How often a step asks the oracle, or ``math.inf`` if that varies. Declaring it spares the copies that would undo
+    #: a step. It promises that a player moves only by `descend` or after `save`, and its state after the last call.
+    oracle_calls: Any = None
     #: The rule needs a gradient for every parameter, so unused ones get zeros and are put back after the step.
     dense = False
     #: Each player can step alone.
     steps_alone = solo = False
     #: Both gradients are taken once, at the iterate, so `step()` can read them from `.grad`.
     simultaneous = False
+    #: A step is a look-ahead and an update, so the user can make the pass between them.
+    extrapolates = False
     #: The step asks only `save`, `restore` and `descend` of the dual, which may thus be players with their own rules.
     takes_players = False
+    #: The method keeps a copy of earlier weights, which goes on pulling after the user has loaded others.
+    keeps_iterate = False
+    #: The method's copies of the point are the players', so a parameter's initialisation can be written to them.
+    keeps_initialisation = True
     #: A NaN objective fails the step, as a gradient that is not finite does.
     check_value = False
+    #: Tensors outside both players get the gradients of the losses, as from ``backward``.
+    serves_outside = True
     #: The class of each player, called like `Player`.
     primal_rule: PlayerFactory = Player
     dual_rule: PlayerFactory = Player
-    max_grad_norm: float | None
-    max_grad_value: float | None
-    #: The dual's own limits; ``...`` takes the primal's.
-    dual_max_grad_norm: float | EllipsisType | None = ...
-    dual_max_grad_value: float | EllipsisType | None = ...
-    #: Tensors outside both players get the gradients of the losses, as from ``backward``.
-    serves_outside = True
-    #: The method's copies of the point are the players', so a parameter's initialisation can be written to them.
-    keeps_initialisation = True
+
+    check_finite, distributed, dual_minimizes = map(setting, ("check_finite", "distributed", "dual_minimizes"))
+    max_grad_norm, max_grad_value, dual_max_grad_norm, dual_max_grad_value = map(setting, CLIPPING_LIMITS)
+    grad_norms = setting(
+        "grad_norms", "Assign an empty dict, and each step puts in it each player's first gradient norm, unclipped."
+    )
+    sharded: Any = property(attrgetter("support.sharded"))
 
     def __init__(
         self, primal: Params, dual: Dual, lr: float, dual_lr: float | None = None, **options: Unpack[Options]
     ) -> None:
         self._class_name = type(self).__name__
-        if unknown := sorted(options.keys() - Options.__annotations__.keys()):
-            raise TypeError(f"{self.name} got an unexpected keyword argument {unknown[0]!r}")
-        self.support = Support(self.name, self.refuses)
-        self.check_finite, self.distributed = options.get("check_finite", True), options.get("distributed", True)
-        self.clip_gradients(options.get("max_grad_norm"), options.get("max_grad_value"))
-        for name, limit in options.items():
-            if name.startswith("dual_max_grad"):
-                if limit is not None:
-                    self.support.require("clipping")
-                setattr(self, name, None if limit is None else positive(name, limit))
-        base, average = options.get("base"), options.get("average")
-        dual_base = options.get("dual_base", None if base is None else Inherited(base))
-        if base is not None or dual_base is not None:
-            self.support.require("base")
-        primal_player = self.primal_rule(
-            primal,
-            lr=lr,
-            constraint=options.get("constraint"),
-            base=base,
-            average=average,
-            check_finite=self.check_finite,
-        )
-        if is_ready_made(dual):
-            dual_player = ready_made_dual(self, dual, dual_lr, options)
-        else:
-            dual_player = self.dual_rule(
-                dual,
-                lr=lr if dual_lr is None else dual_lr,
-                maximize=True,
-                constraint=options.get("dual_constraint"),
-                base=dual_base,
-                average=options.get("dual_average", average),
-                check_finite=self.check_finite,
-            )
-        for player in (primal_player, *dual_player.members):
-            player.minimizes_grad = options.get("dual_minimizes", False)
+        self.support, self.settings = Support(self.name, self.refuses), Settings()
+        for name, value in options.items():
+            if name not in Options.__annotations__:
+                raise TypeError(f"{self.name} got an unexpected keyword argument {name!r}")
+            if name in Settings.__annotations__:
+                setattr(self, name, value)
+        players = self._built(primal, dual, lr, dual_lr, options)
+        for player in (players[0], *players[1].members):
             for group in player.param_groups:
                 self.support(group)
             player.vet_group = self.support
             if not self.steps_alone:
                 player.step_refusal = f"{self.name} decides where gradients are taken: give game.step both losses"
-        primal_player.memory["grad_evals"] = 0
-        self._adopt(primal_player, dual_player)
+        players[0].memory["grad_evals"] = 0
+        self._adopt(*players)
+
+    def _built(
+        self, primal: Params, dual: Dual, lr: float, dual_lr: float | None, options: Options
+    ) -> tuple[Player, Player]:
+        """The two sides. Methods that take no ``Team`` need all of a ``Player``, so the dual is typed as one."""
+        base, average = options.get("base"), options.get("average")
+        dual_base = options.get("dual_base", None if base is None else Inherited(base))
+        if base is not None or dual_base is not None:
+            self.support.require("base")
+        first = self.primal_rule(primal, lr=lr, constraint=options.get("constraint"), base=base, average=average)
+        if is_ready_made(dual):
+            return first, cast(Player, ready_made_dual(self, dual, dual_lr, options))
+        own = {"constraint": options.get("dual_constraint"), "average": options.get("dual_average", average)}
+        return first, self.dual_rule(dual, lr=lr if dual_lr is None else dual_lr, maximize=True, base=dual_base, **own)
 
     def _adopt(self, primal: Player, dual: Player) -> None:
+        """Become an optimizer over these two sides."""
         self.primal, self.dual, self.players = primal, dual, (primal, dual)
         self.defaults, self._groups = dict(primal.defaults), primal.param_groups + dual.param_groups
-        if "betas" in self.defaults:  # OneCycleLR then expects them in every group, used or not
+        if "betas" in self.defaults:  # OneCycleLR then expects them in every group, used or not.
             for options in (*(member.defaults for member in dual.members), *dual.param_groups):
                 options.setdefault("betas", self.defaults["betas"])
-        self.grad_norms = None
         #: Whether the last step was skipped, because a scaled gradient overflowed or a closure returned None.
         self.skipped = False
         # Optimizer.__init__ would build groups of its own; unpickling sets up the hooks and nothing else.
@@ -159,26 +162,21 @@ class TwoPlayers(Wrappable):
         return wrapper
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Set here, so that a pair pickled by a release without them gets them too.
+        """Set up what lasts from step to step but is not stored. A new pair comes through here too."""
         #: Each player's latest loss at a real iterate.
         self.losses = Losses()
         #: The oracle of the step that `extrapolate` began.
-        self.paused: Any = None
+        self.paused: Oracle | None = None
         self._tracked: list[nn.Module] = []
-        self.graphs, self.replicas = GraphWatch(), Replicas()
-        self.spent = SpentGradients()
+        self.graphs, self.replicas, self.spent = GraphWatch(), Replicas(), SpentGradients()
+        if state and "settings" not in state:
+            state["settings"] = taken_from(state, dual_minimizes=state["primal"].minimizes_grad)
         super().__setstate__(state)
         #: The primal, and each player of the dual. ``players`` has the two sides.
         self.members = (self.primal, *self.dual.members)
-
-    @property
-    def grad_norms(self) -> dict[str, Tensor] | None:
-        """Assign an empty dict, and each step puts in it the norm of each player's first gradient, before clipping."""
-        return vars(self._unwrapped)["grad_norms"]
-
-    @grad_norms.setter
-    def grad_norms(self, norms: dict[str, Tensor] | None) -> None:
-        vars(self._unwrapped)["grad_norms"] = norms
+        for player in self.members:
+            player.settings = self.settings
+            player.keeps_iterate |= self.keeps_iterate and not player.self_contained
 
     def track_buffers(self, module: nn.Module) -> None:
         """Look after the buffers of ``module``, as for a player given as a module. It may hold both players."""
@@ -199,6 +197,7 @@ class TwoPlayers(Wrappable):
             player.module_buffers.add(modules or [nn.Module()])
 
     def tracks(self, module: nn.Module) -> bool:
+        """Whether ``module`` was given to :meth:`track_buffers`."""
         return module in self._tracked
 
     def clear_grads(self) -> bool:
@@ -212,11 +211,7 @@ class TwoPlayers(Wrappable):
 
     def clip_gradients(self, max_norm: float | None = None, max_value: float | None = None) -> None:
         """Set ``max_grad_norm`` and ``max_grad_value``. Limits of the dual's own stay."""
-        if max_norm is not None or max_value is not None:
-            self.support.require("clipping")
-        pair = self._unwrapped
-        pair.max_grad_norm = None if max_norm is None else positive("max_grad_norm", max_norm)
-        pair.max_grad_value = None if max_value is None else positive("max_grad_value", max_value)
+        self.max_grad_norm, self.max_grad_value = max_norm, max_value
 
     @contextmanager
     def averaged(self) -> Iterator[None]:
@@ -240,7 +235,7 @@ class TwoPlayers(Wrappable):
     def param_groups(self) -> list[dict[str, Any]]:  # type: ignore[override]
         """The players' own group dicts: the primal's, the dual's, then any that were added, in that order."""
         groups = self.primal.param_groups + self.dual.param_groups
-        if len(groups) > len(self._groups):  # schedulers go by position, so known groups keep theirs
+        if len(groups) > len(self._groups):  # Schedulers go by position, so known groups keep theirs.
             self._groups += [group for group in groups if not any(group is known for known in self._groups)]
         return self._groups
 
@@ -263,10 +258,6 @@ class TwoPlayers(Wrappable):
         """The players' first device that is not the CPU, if any. Collectives and a loss scale work there."""
         devices = (param.device for group in self.param_groups for param in group["params"])
         return next((device for device in devices if device.type != "cpu"), torch.device("cpu"))
-
-    @property
-    def sharded(self) -> bool:
-        return self.support.sharded
 
     def _players(self) -> Sequence[Player]:
         return self.members

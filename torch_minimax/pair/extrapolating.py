@@ -1,4 +1,8 @@
-"""The base class of methods that look ahead once and then update."""
+"""The base class of methods that look ahead once and then update.
+
+``extrapolate()`` runs ``_step`` as far as its second oracle call. The ``step()`` that follows runs it again, with
+``oracle.resumed`` set.
+"""
 
 from ..tensors.vector import Gradient
 from .base import Pair
@@ -8,7 +12,7 @@ from .oracle import Oracle
 class Extrapolating(Pair):
     """A step in two halves, each on both players' gradients. That gives the method ``extrapolate()``."""
 
-    extrapolates = True
+    extrapolates, oracle_calls = True, 2
 
     def _look_ahead(self, gradients: list[Gradient]) -> None:
         """``save()`` the players and move them, on the gradients at the iterate."""

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import torch
@@ -16,13 +17,14 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
 from ..errors import GradientWarning, warn
-from ..players import Player
+from ..players.side import Side
 from ..tensors.private import confirm_retainable, is_spent, version
 
 INTO_THE_CLOSURE = (
     "Move that computation (a forward pass, a flip, a softmax) into the closure. "
     "If old values are what you mean, .detach() them"
 )
+_grad_fn = attrgetter("grad_fn")
 _MADE_BY = "torch_minimax.call"
 _creation_hook = getattr(torch.autograd.graph, "node_creation_hook", None)  # older torch has none
 
@@ -31,14 +33,14 @@ class StaleGraphError(RuntimeError):
     """A loss was computed from a tensor that has moved since."""
 
     @classmethod
-    def of(cls, player: Player) -> StaleGraphError:
+    def of(cls, player: Side) -> StaleGraphError:
         return cls(
             f"the loss uses a tensor that was computed from {_tensors_of(player)} before they moved, "
             f"so it holds old values. {INTO_THE_CLOSURE}"
         )
 
 
-def _tensors_of(player: Player) -> str:
+def _tensors_of(player: Side) -> str:
     return "the perturbed inputs from visit()" if player.local else f"the {player.role} player's parameters"
 
 
@@ -49,7 +51,7 @@ def nodes_under(roots: Sequence[Any]) -> Iterator[Any]:
 
 def _walk(roots: Sequence[Any]) -> tuple[list[Any], list[tuple[Any, Tensor]]]:
     """The nodes, and each pair of a node and a leaf that it reads. A node with a ``variable`` stands for that leaf."""
-    nodes, readers = [root for root in roots if root is not None], []
+    nodes, readers = list(filter(None, roots)), []
     seen = {None, *nodes}
     for node in nodes:
         for child, _ in node.next_functions:
@@ -63,11 +65,11 @@ def _walk(roots: Sequence[Any]) -> tuple[list[Any], list[tuple[Any, Tensor]]]:
     return nodes, readers
 
 
-def reads(loss: Tensor, player: Player) -> bool:
+def reads(loss: Tensor, player: Side) -> bool:
     return any(id(leaf) in player.roster.ids for _, leaf in _walk([loss.grad_fn])[1])
 
 
-def awaits_backward(node: Any, players: Sequence[Player] = ()) -> bool:
+def awaits_backward(node: Any, players: Sequence[Side] = ()) -> bool:
     """Whether a loss reaches a player along a path that holds saved tensors, none of which a backward pass freed."""
     paths = [(node, False)]
     seen = set(paths)
@@ -103,22 +105,22 @@ class GraphWatch:
         self.two_losses = True
         #: Tensors outside both players have been given gradients.
         self.has_outside = False
-        self._call: object = None
+        #: The mark on the nodes of the latest call, or None if they have none.
+        self.mark: object = None
 
     def __reduce__(self) -> Any:
         return GraphWatch, ()
 
-    def marking(self, wanted: bool) -> AbstractContextManager[Any]:
-        """For a closure's call. If ``wanted``, and if torch can, mark the nodes that it makes."""
-        if not wanted or _creation_hook is None:
-            self._call = None
+    def marking(self) -> AbstractContextManager[Any]:
+        """A context for a closure's call. If torch can, it marks the nodes that the call makes."""
+        if _creation_hook is None:
             return nullcontext()
-        call = self._call = object()
+        call = self.mark = object()
         return _creation_hook(lambda node: node.metadata.__setitem__(_MADE_BY, call))
 
-    def inspect(self, losses: Sequence[Tensor], players: Sequence[Player]) -> Reach:
+    def inspect(self, losses: Sequence[Tensor], players: Sequence[Side]) -> Reach:
         """Raise if a loss is stale."""
-        nodes, readers = _walk([loss.grad_fn for loss in losses])
+        nodes, readers = _walk(list(map(_grad_fn, losses)))
         outside: dict[int, Tensor] = {}
         primal, dual, retainable = players[0].roster.ids, players[1].roster.ids, True
         for node in nodes:
@@ -134,15 +136,19 @@ class GraphWatch:
 
     def read_earlier(self, reach: Reach, ids: set[int]) -> bool:
         """Whether a node that the last call may not have made reads one of the tensors with these ids."""
-        call = self._call
+        call = self.mark
         return any(
             id(leaf) in ids and not (call and node.metadata.get(_MADE_BY) is call) for node, leaf in reach.readers
         )
 
-    def warn_if_made_before(self, reach: Reach, moved: Sequence[Player]) -> None:
-        """For a first pass that comes after a move, and so finds no stamps. Another thread's nodes have no mark."""
+    def warn_if_made_before(self, reach: Reach, moved: Sequence[Side]) -> None:
+        """Warn if the loss reads a moved player through a node that the closure's call did not make.
+
+        No earlier pass has stamped such a node, so it may be stale without our knowing. This is not an error, because
+        a node that the closure made on another thread looks the same.
+        """
         for player in moved:
-            if self._call and self.read_earlier(reach, player.roster.ids):
+            if self.mark and self.read_earlier(reach, player.roster.ids):
                 warn(
                     f"the loss uses a tensor that was computed from {_tensors_of(player)} outside the closure, or on "
                     f"another thread. If that was before the step, they have moved since. {INTO_THE_CLOSURE}",

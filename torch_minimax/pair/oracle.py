@@ -1,329 +1,198 @@
-"""Where an algorithm gets its gradients, whatever form the user gave them in."""
+"""Where a method gets its gradients, whatever form the user gave them in.
+
+Each call takes three steps: plan the pass (`plan.py`), run it (`passes.py`), and check what it gave (`checks.py`).
+An oracle serves one step, and is called only inside that step's transaction.
+"""
 
 import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from itertools import chain
+from operator import attrgetter
 from typing import Any
 
 from torch import Tensor
 
-from ..errors import NonFiniteError, UndefinedError, UnsupportedError
 from ..players import Player
 from ..players.module_buffers import Snapshot
-from ..players.stock.external_gradients import added
-from ..players.stock.initialisation import FirstUse, warn_of_lost_writes
-from ..tensors.precision import autocasting
-from ..tensors.private import writes_to
-from ..tensors.ranks import mean_gradient, mean_over_ranks, process_group
-from ..tensors.screening import all_finite, gradient_norm
+from ..players.side import Side
+from ..players.stock.initialisation import watching_writes
+from ..players.team import Team
+from ..tensors.ranks import mean_over_ranks
+from ..tensors.screening import gradient_norm
 from ..tensors.vector import Gradient, Vector
+from .backward import Closure
+from .checks import pool_and_check
 from .clipping import clip
-from .core import TwoPlayers
-from .passes import Closure, Pass, Passes
-
-
-class NothingToStepOn(Exception):
-    """The closures returned None."""
-
-
-class AwaitingGradients(Exception):
-    """``.grad`` has been used, and the user has to make the next pass."""
+from .core import Losses, TwoPlayers
+from .passes import Pass, Passes
+from .plan import Plan, Planner
+from .request import Request, parse
+from .transaction import AwaitingGradients, Transaction
 
 
 class Oracle:
     """The gradients of one step, each taken at the parameters' present values.
 
-    Both players get the gradient of the objective: the dual's points uphill. On its way here a gradient
+    Both players get the gradient of the objective, so the dual's points uphill. On its way here a gradient
     has been averaged over micro-batches and ranks, unscaled, checked and clipped.
-
-    Args:
-        closures: the game's closure for each micro-batch, or those of each player. With none, ``.grad`` is read.
     """
 
-    #: It only measures: there is no clipping, and nothing is recorded or given to other tensors.
-    observes = False
-    _rehearsing = False
+    #: What the closure first returned, detached. If each player has its own, it is the primal's.
+    value: Tensor | None = None
+    #: The dual's entry in ``losses`` is the objective. It is negated once, at the end, and not in every pass.
+    _dual_gains = False
+    #: The request for which ``.grad`` has been read.
+    _read_for: Request | None = None
+    resumed: Any = property(attrgetter("request.resumed"))
 
-    def __init__(
-        self, pair: TwoPlayers, closures: Sequence[Closure] | Mapping[Player, Sequence[Closure]], scaler: Any
-    ) -> None:
-        self.pair, self.group = pair, process_group(pair.distributed)
-        #: Where ranks meet, if there are any.
-        self.device = None if self.group is None else pair.main_device
-        #: What the closure first returned, detached; the primal's, if each player has its own.
-        self.value: Tensor | None = None
+    def __init__(self, pair: TwoPlayers, request: Request) -> None:
+        self.pair, self.request, self.transaction = pair, request, Transaction(pair, request)
+        self.passes, self._planner = Passes(pair), Planner(pair, request)
         #: Each player's latest loss at a real iterate, by role.
         self.losses: dict[str, Tensor | None] = {}
-        #: The dual's entry there is the objective, whose negative is its loss.
-        self.dual_gains = False
-        #: Positions in each player's ``params`` that no pass has reached. Kept for dense methods only.
+        #: For a dense method, the positions in each player's ``params`` that no pass has reached.
         self.never_used: dict[Player, frozenset[int]] = {}
-        #: The step stopped after its look-ahead and is now going on.
-        self.resumed = False
-        self._trained_buffers: set[Player | None] = set()
-        self._called: set[Player | None] = set()
-        self._writes: list[int] = []
-        self._served: set[Player] = set()
         self._measured: set[Player] = set()
-        self._borrowed: list[weakref.ref[Gradient]] = []
         self._buffers_before: list[Snapshot] = []
-        self.use(closures, scaler)
 
-    def use(self, closures: Sequence[Closure] | Mapping[Player, Sequence[Closure]], scaler: Any) -> None:
-        self.closures, self.scaler, self._grad_was_read = closures, scaler, False
-        if isinstance(closures, dict):
-            one_pass = sum(map(len, closures.values())) == 1
-        else:
-            one_pass = len(closures) == 1 and (self.pair.simultaneous or self.resumed)
-        #: The device types under autocast, which is meant for the closures and not for the method's own arithmetic.
-        self.autocasting = autocasting()
-        self._passes = Passes(self.pair, scaler, self.group, one_pass, self.autocasting)
-        self._passes.both_minimize &= not self.observes
+    def resume(self, request: Request) -> None:
+        """Serve the second half of a step that ``extrapolate`` began."""
+        self.request = self.transaction.request = request
+        self._planner = Planner(self.pair, request)
 
     def primal(self) -> Gradient:
-        return self._evaluate((self.pair.primal,))[0]
+        return self._answer((self.pair.primal,))[0]
 
     def dual(self) -> Gradient:
-        return self._evaluate((self.pair.dual,))[0]
+        return self._answer((self.pair.dual,))[0]
 
-    def of(self, player: Player) -> Gradient:
-        return self._evaluate((player,))[0]
+    def of(self, player: Side) -> Gradient:
+        return self._answer((player,))[0]
 
     def both(self) -> list[Gradient]:
-        return self._evaluate(self.pair.players)
+        return self._answer(self.pair.players)
 
-    def rehearse(self, *players: Player) -> list[Gradient]:
-        """An adversary's pass: it trains no buffers, serves no other tensors, and clips nothing of the primal's."""
-        self._rehearsing = True
-        try:
-            return self._evaluate(players)
-        finally:
-            self._rehearsing = False
+    def for_attack(self, *players: Side) -> list[Gradient]:
+        """Gradients that only move an adversary: the pass trains no buffers, and the primal's is not clipped."""
+        return self._answer(players, for_attack=True)
 
-    def _evaluate(self, players: Sequence[Player]) -> list[Gradient]:
-        if not self.closures:
-            return self._from_grad(players)
-        if not isinstance(self.closures, dict):
-            return self._from_closures(self.closures, players, None, ())  # type: ignore[arg-type]
-        gradients = []
-        for position, player in enumerate(players, 1):
-            if player.frozen:
-                gradients.append(Gradient())
-            else:
-                gradients += self._from_closures(self.closures[player], (player,), player, players[position:])
-        return gradients
+    def _answer(self, sides: Sequence[Side], for_attack: bool = False) -> list[Gradient]:
+        """One gradient for each of ``sides``."""
+        found: Any
+        if self.request.shared:
+            found = self._evaluate(self._planner.plan(sides, None, for_attack))
+        elif self.request.reads_grad:
+            found = self._read_grad(self._planner.plan(sides, None, for_attack))
+        else:
+            found = dict.fromkeys(self.pair.members, Gradient())
+            for position, side in enumerate(sides, 1):
+                if not side.frozen:
+                    found |= self._evaluate(self._planner.plan((side,), side, for_attack), sides[position:])
+        self.transaction.count_call(self.never_used)
+        if self.pair.dual in sides and isinstance(team := self.pair.dual, Team):
+            found[team] = Gradient.of([grad for member in team for grad in found[member]])
+            self.passes.borrowed += [weakref.ref(found[team])] if self.passes.borrowed else []
+        return list(map(found.__getitem__, sides))
 
-    def _from_grad(self, players: Sequence[Player]) -> list[Gradient]:
-        if self._grad_was_read:
-            self._secure_borrowed()
-            self._buffers_before = self._snapshots()
-            raise AwaitingGradients
-        self._grad_was_read = True
-        self._restore_buffers()
-        if not self.resumed:
-            self.losses = dict.fromkeys(player.role for player in players)
-        return self._screened(self._passes.read(players, False, (), take=False), players)
-
-    def _from_closures(
-        self, closures: Sequence[Closure], players: Sequence[Player], owner: Player | None, later: Sequence[Player]
-    ) -> list[Gradient]:
-        pair, passes = self.pair, self._passes
-        primal, dual = pair.players
-        at_iterate = not (primal.looking_ahead or dual.looking_ahead)
-        first = not (self.resumed or owner in self._called)
-        # A method that never evaluates its iterate must still train BatchNorm, so a closure's first pass is real.
-        real = at_iterate or not (self.resumed or owner in self._trained_buffers)
-        passes.moved = self._moved(owner) if first and not self.observes else ()
-        self._called.add(owner)
-        attacks = self._rehearsing or (len(players) == 1 and players[0].local)
-        if real and not attacks:
-            self._trained_buffers.add(owner)
-        elif not self._buffers_before:
-            self._buffers_before = self._snapshots()
-        if attacks:
-            passes.serving = ()
-        elif pair.serves_outside and not self.observes:
-            passes.serving = [
-                p for p in players if not p.local and (at_iterate or not (self.resumed or p in self._served))
-            ]
-            self._served.update(players)
-        first_use = writes = None
-        if first and not (self.observes or pair.sharded):
-            if primal.roster.fresh or dual.roster.fresh:
-                first_use = FirstUse(pair, pair.check_finite or self.scaler is not None)
-            elif not at_iterate:
-                writes = self._writes_at_look_ahead()
+    def _evaluate(self, plan: Plan, later: Sequence[Side] = ()) -> dict[Player, Gradient]:
+        """Run and check one pass. ``later`` holds the sides whose closures follow before anything moves."""
+        if (plan.for_attack or not plan.real) and not self._buffers_before:
+            self._save_buffers()
+        watch = watching_writes(self.pair, plan.at_iterate) if plan.first else None
         try:
             try:
-                found = self._mean_of_passes(closures, players, owner is not None, later)
+                result = self.passes.run(plan, later)
             finally:
-                self._restore_buffers()
-            if found.values and (real or self.value is None):
-                values = found.values if self.group is None else mean_over_ranks(found.values, self.group, self.device)
-                self._record(values, players, owner, real)
-            gradients = self._screened(found, players)
+                while self._buffers_before:
+                    self._buffers_before.pop().put_back()
+            if result.values and (plan.real or self.value is None):
+                self._record(result.values, plan)
+            gradients = self._prepared(result, plan)
         except BaseException:
-            if first_use is not None:
-                first_use.take_back_if_not_finite()
+            if watch is not None:
+                watch.pass_failed()
             raise
-        if first_use is not None:
-            first_use.keep()
-        elif writes is not None and writes != self._writes_at_look_ahead():
-            warn_of_lost_writes(pair.name)
-        if passes.outside is not None:
-            passes.outside.deliver(found.parts)
+        if watch is not None:
+            watch.pass_succeeded()
+        if self.passes.external is not None:
+            self.passes.external.deliver(result.parts)
         return gradients
 
-    def _moved(self, owner: Player | None) -> list[Player]:
-        """Since the step began or, for the second player's closure, since the first one's call."""
-        players = self.pair.players
-        if self._called:
-            return [player for player, writes in zip(players, self._writes) if writes_to(player.params) != writes]
-        self._writes = [] if owner is None else [writes_to(player.params) for player in players]
-        return [player for player in players if player.looking_ahead]
-
-    def _writes_at_look_ahead(self) -> int:
-        return sum(writes_to(player.params) for player in self.pair.players if player.looking_ahead)
-
-    def outside_gradients(self) -> list[Tensor]:
-        """The ``.grad`` of each tensor outside both players that this step has served."""
-        return [] if self._passes.outside is None else self._passes.outside.scaled_gradients()
-
-    def _snapshots(self) -> list[Snapshot]:
-        return [player.module_buffers.before_pass() for player in self.pair.members if player.module_buffers.slots]
-
-    def _restore_buffers(self) -> None:
+    def _read_grad(self, plan: Plan) -> dict[Player, Gradient]:
+        """The pass that the user made before the call. It can serve only once."""
+        if self._read_for is self.request:
+            if self.resumed or not self.pair.extrapolates:
+                raise TypeError(f"{self.pair.name} wants another gradient: give step a closure")
+            # The user's next pass is at the look-ahead point, so it must leave no mark on buffers or gradients.
+            self.passes.copy_borrowed()
+            self._save_buffers()
+            raise AwaitingGradients
+        self._read_for = self.request
         while self._buffers_before:
             self._buffers_before.pop().put_back()
+        if not self.resumed:
+            self.losses = dict.fromkeys(side.role for side in plan.sides)
+        return self._prepared(self.passes.read(plan), plan)
 
-    def _mean_of_passes(
-        self, closures: Sequence[Closure], players: Sequence[Player], own: bool, later: Sequence[Player]
-    ) -> Pass:
-        total, count = None, 0
-        for position, closure in enumerate(closures, 1):
-            self._secure_borrowed()
-            sharing = later if position == len(closures) else (*players, *later)
-            if (part := self._passes.run(closure, players, own, sharing)) is None:
-                if self.group is not None:
-                    raise UnsupportedError("a closure returned None, but one rank cannot skip a step that others take")
-                continue
-            total, count = part if total is None else _sum(total, part), count + 1
-            if total.borrowed and position < len(closures):
-                self._borrowed += map(weakref.ref, total.gradients)
-        if total is None:
-            raise NothingToStepOn
-        if count == 1:
-            return total
-        gradients = [gradient.with_used(gradient.used().times(1 / count)) for gradient in total.gradients]
-        return Pass([value / count for value in total.values], gradients, False, total.averaged, count)
+    def _save_buffers(self) -> None:
+        """Note the modules' buffers, to put them back after a pass that must not train them."""
+        self._buffers_before = [p.module_buffers.before_pass() for p in self.pair.members if p.module_buffers.slots]
 
-    def _secure_borrowed(self) -> None:
-        """Copy those gradients that someone still holds and that the next pass may overwrite."""
-        while self._borrowed:
-            if (gradient := self._borrowed.pop()()) is not None:
-                gradient[:] = gradient.with_used(gradient.used().clone())
-
-    def _record(self, values: list[Tensor], players: Sequence[Player], owner: Player | None, real: bool) -> None:
-        if self.value is None or (owner is self.pair.primal and "primal" not in self.losses):
+    def _record(self, values: list[Tensor], plan: Plan) -> None:
+        """Keep what the closure returned, for ``step`` to return and for ``pair.losses``."""
+        pair, owner, request = self.pair, plan.owner, self.request
+        if request.group is not None:
+            values = mean_over_ranks(values, request.group, pair.main_device)
+        if self.value is None or (owner is pair.primal and "primal" not in self.losses):
             self.value = values[0]
-        if real and owner is not None:
-            self.losses[owner.role] = values[0]
-            self.dual_gains &= owner.sign < 0
-        elif real:
-            for player in self.pair.players:
-                if player in players or player.role not in self.losses:
-                    self.losses[player.role] = values[-1] if player.sign > 0 else values[0]
-                    if player.sign > 0:
-                        self.dual_gains = len(values) == 1 and not self._passes.both_minimize
+        for side in () if not plan.real else pair.players if owner is None else plan.sides:
+            if side in plan.sides or side.role not in self.losses:
+                self.losses[side.role] = values[-1 if side.sign > 0 else 0]
+                if side.sign > 0:
+                    self._dual_gains = owner is None and len(values) == 1 and not pair.dual_minimizes
 
-    def _screened(self, found: Pass, players: Sequence[Player]) -> list[Gradient]:
-        if self.pair.check_value and any(value.isnan() for value in found.values):
-            raise UndefinedError(players[0].role)
+    def latest_losses(self) -> Losses:
+        """The pair's ``losses``, updated with this step's."""
+        primal, dual = self.losses.get("primal", self.pair.losses[0]), self.losses.get("dual", self.pair.losses[1])
+        return Losses(primal, -dual if self._dual_gains and dual is not None else dual)
 
-        def pooled(player: Player, gradient: Gradient) -> Gradient:
-            if self.group is not None and not player.local:
-                gradient = mean_gradient(gradient, player.params, self.group, found.averaged, self.device)
-            player.warn_if_idle(gradient, _likely_cause(player, len(found.values)))
-            return gradient
-
-        gradients = [player.memberwise(pooled, gradient) for player, gradient in zip(players, found.gradients)]
-        if self.pair.check_finite or self.scaler is not None:
-            self._require_finite(players, gradients)
-        for side, player in enumerate(players):
-            gradients[side] = player.memberwise(self._prepared, gradients[side])
-            if found.borrowed:
-                gradients[side] = player.memberwise(_detached, gradients[side])
-                self._borrowed.append(weakref.ref(gradients[side]))
+    def _prepared(self, result: Pass, plan: Plan) -> dict[Player, Gradient]:
+        """Check a pass's gradients, and then make them what the method expects."""
+        pair, gradients, observes = self.pair, result.gradients, self.request.observes
+        pool_and_check(pair, self.request, result)
+        for player, gradient in gradients.items():
+            if not (observes or (plan.for_attack and player.sign < 0)):
+                if pair.grad_norms is not None and player not in self._measured:
+                    self._measured.add(player)
+                    pair.grad_norms[player.role + player.place] = gradient_norm(gradient)
+                gradient = clip(pair, player, gradient) if self.request.clips else gradient
+            if pair.dense or observes:
+                self.never_used[player] = self.never_used.get(player, gradient.unused) & gradient.unused
+                gradient = gradient.filled(player.params) if gradient.unused or gradient.sparse else gradient
+            if result.borrowed:
+                gradient = player.detach_from_grad(gradient)
+                self.passes.borrowed.append(weakref.ref(gradient))
+            gradients[player] = gradient
         return gradients
 
-    def _require_finite(self, players: Sequence[Player], gradients: list[Gradient]) -> None:
-        """All players of a pass are checked together, so that the host waits once."""
-        pair = self.pair
-        # Averaged gradients are the same on all ranks, and the others need a vote.
-        voters = self.group if pair.sharded or players[-1].local else None
-        if not all_finite([grad for gradient in gradients for grad in gradient.used()], voters, self.device):
-            culprit = players[-1] if all_finite(gradients[0].used(), voters, self.device) else players[0]
-            for player in pair.members:
-                player.explain_non_finite()
-            unrestored = dict.fromkeys(role for player in pair.members for role in player.with_unknown_buffers())
-            raise NonFiniteError(culprit.role, list(unrestored))
-
-    def _prepared(self, player: Player, gradient: Gradient) -> Gradient:
-        pair = self.pair
-        if not (self.observes or (self._rehearsing and player.sign < 0)):
-            if (norms := pair.grad_norms) is not None and player not in self._measured:
-                self._measured.add(player)
-                norms[player.role + player.place] = gradient_norm(gradient)
-            gradient = clip(pair, player, gradient)
-        if pair.dense:
-            self.never_used[player] = self.never_used.get(player, gradient.unused) & gradient.unused
-            if gradient.unused or gradient.sparse:
-                gradient = gradient.filled(player.params)
-        return gradient
-
     def put_back_unused(self) -> None:
-        """Dense methods move every parameter; those that took no part return to where the step began."""
+        """A dense method moves every parameter, so those that took no part return to where the step began."""
         for player, positions in self.never_used.items():
             if positions:
-                start = player.save()
+                start = player.rollback.back_up(player.params)
                 Vector([player.params[i] for i in positions]).copy_([start[i] for i in positions])
 
 
 class Observer(Oracle):
-    """For diagnostics, whose closure returns the objective."""
+    """The oracle of the diagnostics, which take no step. Their closure returns the objective."""
 
-    observes = True
+    def __init__(self, pair: TwoPlayers, closure: Closure) -> None:
+        super().__init__(pair, parse(pair, closure, None, None, None)._replace(observes=True, resumed=False))
 
 
 class ZeroOracle(Oracle):
-    """Answers every request with ``.grad``, for the step that only lays the state out."""
+    """Answers every call with ``.grad``, which is zero in the step that only creates placeholder state."""
 
-    def _evaluate(self, players: Sequence[Player]) -> list[Gradient]:
-        return [player.memberwise(_detached, player.read_grad()) for player in players]
-
-
-def _detached(player: Player, gradient: Gradient) -> Gradient:
-    return player.detach_from_grad(gradient)
-
-
-def _likely_cause(player: Player, values: int) -> str:
-    if values == 2 and player.sign > 0:
-        return "that the closure's second value, such as an accuracy, is taken for the dual's loss; or a .detach()"
-    return "a leftover .detach() or torch.no_grad() between it and the loss"
-
-
-def _sum(total: Pass, part: Pass) -> Pass:
-    gradients = [_plus(first, second) for first, second in zip(total.gradients, part.gradients)]
-    borrowed = (total.borrowed or part.borrowed) and any(each.unused for each in total.gradients + part.gradients)
-    return Pass([a + b for a, b in zip(total.values, part.values)], gradients, borrowed, total.averaged & part.averaged)
-
-
-def _plus(total: Gradient, part: Gradient) -> Gradient:
-    if not (total.unused or part.unused or total.sparse):
-        return Gradient(total.plus(part))
-    return Gradient.of([_add(a, b) for a, b in zip(total, part)])
-
-
-def _add(a: Tensor | None, b: Tensor | None) -> Tensor | None:
-    if a is None or b is None:
-        return b if a is None else a
-    return added(a, b)
+    def _answer(self, sides: Sequence[Side], for_attack: bool = False) -> list[Gradient]:
+        parts = [[player.detach_from_grad(player.read_grad()) for player in side.members] for side in sides]
+        return [Gradient.of([*chain(*each)]) for each in parts]

@@ -1,7 +1,14 @@
-"""One call of one closure, in whichever form it comes, turned into losses and gradients."""
+"""Calling the closures, and turning what they return or leave in ``.grad`` into gradients.
 
-from collections.abc import Sequence
-from contextlib import nullcontext
+It follows a ``Plan`` and decides nothing about the method. The gradients that it returns are the objective's, with any
+loss scale divided out, and have not been checked.
+"""
+
+import weakref
+from collections.abc import Collection, Sequence
+from contextlib import AbstractContextManager
+from functools import partial
+from operator import attrgetter, is_not
 from typing import Any, NamedTuple
 
 import torch
@@ -9,7 +16,8 @@ from torch import Tensor
 
 from ..errors import GradientWarning, UnsupportedError, warn
 from ..players import Player
-from ..players.stock.external_gradients import Outside
+from ..players.side import Side
+from ..players.stock.external_gradients import ExternalGradients, added
 from ..tensors.precision import autocast_switched
 from ..tensors.private import is_unscaled, retainable_graphs
 from ..tensors.ranks import reshard
@@ -17,224 +25,194 @@ from ..tensors.screening import unscaled
 from ..tensors.vector import Gradient
 from .backward import Closure, watching_backward
 from .core import TwoPlayers
-from .graphs import INTO_THE_CLOSURE, Reach, StaleGraphError, awaits_backward, reads
+from .differentiation import differentiate, explain_old_graph
+from .graphs import awaits_backward
+from .plan import Plan
+from .request import Request
 from .returned import losses_in, reported_losses
+
+_grad, _is_cpu, _is_not_none = attrgetter("grad"), attrgetter("is_cpu"), partial(is_not, None)
+
+
+class NothingToStepOn(Exception):
+    """The closures returned None and left no gradient."""
 
 
 class Pass(NamedTuple):
-    """``values`` is what the closure returned, detached: one loss, two, or none."""
+    """What a closure gave, or the mean over ``parts`` micro-batches."""
 
+    #: What it returned, detached: one loss, two, or none.
     values: list[Tensor]
-    #: The objective's gradient for each player that was asked for, with any loss scale divided out.
-    gradients: list[Gradient]
-    #: A later pass may write to the gradients' memory, as DDP's buckets and CUDA graphs do.
+    gradients: dict[Player, Gradient]
+    #: The gradients are in memory that a later pass may overwrite, as ``.grad``, DDP's buckets and CUDA graphs are.
     borrowed: bool
-    #: Parameters whose gradients are the mean over ranks already.
-    averaged: set[Tensor]
-    #: The micro-batches that it is the mean of.
+    #: The parameters whose gradients DDP has averaged over the ranks already.
+    averaged: Collection[Tensor] = frozenset()
     parts: int = 1
 
 
 class Passes:
-    """Runs the closures of one step. ``one_pass`` says that it needs just one, at the point where it began."""
+    """Runs the closures of one request."""
 
-    def __init__(
-        self, pair: TwoPlayers, scaler: Any, group: Any, one_pass: bool, autocasting: Sequence[str] = ()
-    ) -> None:
-        self.pair, self.scaler, self.group, self.one_pass = pair, scaler, group, one_pass
-        self.autocasting, self._first = autocasting, True
-        #: A lone loss is one that the dual minimises too.
-        self.both_minimize = pair.dual.minimizes_grad
-        #: The players whose losses also serve the tensors outside both.
-        self.serving: Sequence[Player] = ()
-        self.outside: Outside | None = None
-        #: The players that have moved in this step, if the closures have not been called before.
-        self.moved: Sequence[Player] = ()
+    #: The gradients for the tensors outside both players, once a loss has reached any.
+    external: ExternalGradients | None = None
+    #: No closure has been called yet, so ``.grad`` may hold gradients from before the step.
+    _first_call = True
 
-    def run(self, closure: Closure, players: Sequence[Player], own: bool, later: Sequence[Player]) -> Pass | None:
-        """None if the closure gave nothing.
+    def __init__(self, pair: TwoPlayers) -> None:
+        self.pair = pair
+        #: The gradients in borrowed memory that have been handed out. One that the method has dropped needs no copy.
+        self.borrowed: list[weakref.ref[Gradient]] = []
 
-        Args:
-            own: the closure is that of the one player in ``players``, not of the game.
-            later: the players that further closures serve before anything moves; they may share a graph.
-        """
-        pair, graphs = self.pair, self.pair.graphs
+    def run(self, plan: Plan, later: Sequence[Side]) -> Pass:
+        """The mean over the micro-batches. ``later`` holds the sides whose closures follow before anything moves."""
+        closures, total = plan.request.shared if plan.owner is None else plan.request.own[plan.owner], None
+        for position, closure in enumerate(closures, 1):
+            if total is not None and total.borrowed:
+                self.borrowed += map(weakref.ref, total.gradients.values())
+            if self.borrowed:
+                self.copy_borrowed()
+            part = self._one(closure, plan, later if position == len(closures) else (*plan.sides, *later))
+            if part is not None:
+                total = part if total is None else _sum(total, part)
+            elif plan.request.group is not None:
+                raise UnsupportedError("a closure returned None, but one rank cannot skip a step that others take")
+        if total is None:
+            raise NothingToStepOn
+        return total if total.parts == 1 else _mean(total)
+
+    def copy_borrowed(self) -> None:
+        """Move the gradients that someone still holds out of the memory that the next pass may overwrite."""
+        while self.borrowed:
+            if (gradient := self.borrowed.pop()()) is not None:
+                gradient[:] = gradient.with_used(gradient.used().clone())
+
+    def _one(self, closure: Closure, plan: Plan, later: Sequence[Side]) -> Pass | None:
+        """One closure's pass, or None if it gave nothing."""
+        pair = self.pair
         pair.primal.memory["grad_evals"] += 1
-        was_unscaled = () if self.scaler is None else self._unscaled(players)
-        moved = self.moved
-        with torch.enable_grad():
-            with graphs.marking(bool(later or moved or graphs.has_outside)):
-                output, called_backward = self._call(closure, may_return_two=len(players) == 2)
-            if own:
-                for member in players[0].members:
-                    member.admit_thawed()
-            if called_backward:
-                losses = reported_losses(output, own or pair.dual.minimizes_grad)
-            elif output is None:
+        unscaled_before = () if plan.request.scaler is None else _unscaled_by_user(pair, plan)
+        torch.set_grad_enabled(True)
+        try:
+            output, called_backward = self._call(closure, plan, bool(later))
+            for player in () if plan.owner is None else plan.players:
+                player.admit_thawed()
+            if output is None and not called_backward:
                 return None
-            else:
-                losses = losses_in(output, own)
-            reach = graphs.inspect(losses, pair.players)
-            if moved:
-                graphs.warn_if_made_before(reach, moved)
-            if not called_backward:
-                retain = any(graphs.read_earlier(reach, player.roster.ids) for player in later) and reach.retainable
-                gradients = self._differentiate(losses, players, own, retain, reach)
-            elif any(awaits_backward(loss.grad_fn, pair.players) for loss in losses):
-                warn(_STRAY_BACKWARD, GradientWarning)
+            return self._from_output(output, called_backward, plan, later, unscaled_before)
+        finally:
+            torch.set_grad_enabled(False)
+
+    def _from_output(
+        self, output: Any, called_backward: bool, plan: Plan, later: Sequence[Side], unscaled_before: Collection[Player]
+    ) -> Pass:
+        """Look for a stale graph, then differentiate the losses or take what the closure's backward pass left."""
+        pair, graphs, own = self.pair, self.pair.graphs, plan.owner is not None
+        losses = reported_losses(output, own or pair.dual_minimizes) if called_backward else losses_in(output, own)
+        reach = graphs.inspect(losses, pair.players)
+        if plan.moved:
+            graphs.warn_if_made_before(reach, plan.moved)
+        graphs.two_losses = graphs.two_losses if own else len(losses) == 2
         # A CUDA graph returns its value and its gradients in the same memory in every pass.
-        borrowed = graphs.reuses_memory or not all(loss.is_cpu for loss in losses)
-        values = [loss.detach().clone() if borrowed else loss.detach() for loss in losses]
-        if not own:
-            graphs.two_losses = len(losses) == 2
+        borrowed = graphs.reuses_memory or not all(map(_is_cpu, losses))
+        values = list(map(Tensor.detach, map(Tensor.clone, losses) if borrowed else losses))
         if called_backward:
-            return self.read(players, own, was_unscaled, take=True)._replace(values=values)
-        return Pass(values, gradients if self.scaler is None else [*map(self._divided, gradients)], borrowed, set())
+            return self._take_grad(losses, plan, unscaled_before)._replace(values=values)
+        retain = bool(later) and reach.retainable and any(graphs.read_earlier(reach, s.roster.ids) for s in later)
+        if reach.outside and self.external is None and not (pair.sharded or plan.request.observes):
+            self.external = ExternalGradients(plan.request.group is not None)
+        external = self.external if reach.outside else None
+        return Pass(values, differentiate(pair, plan, losses, reach, retain, external), borrowed)
 
-    def read(self, players: Sequence[Player], own: bool, unscaled_before: Sequence[Player], take: bool) -> Pass:
-        """The pass that the user made, from ``.grad``. ``take`` leaves that empty."""
-        gradients = [player.read_grad(own or player.minimizes_grad) for player in players]
-        if self.scaler is not None:
-            divided = [player for player in self._unscaled(players) if player not in unscaled_before]
-            gradients = [
-                player.memberwise(lambda member, part: part if member in divided else self._divided(part), found)
-                for player, found in zip(players, gradients)
-            ]
-        averaged = set() if self.group is None else self.pair.replicas.averaged_by_ddp(self.pair.members, self.group)
-        if take:
-            self.pair.clear_grads()
-        return Pass([], gradients, True, averaged)
+    def _take_grad(self, losses: list[Tensor], plan: Plan, unscaled_before: Collection[Player]) -> Pass:
+        """As :meth:`read`, for a closure's own backward pass. ``.grad`` is empty afterwards."""
+        if any(awaits_backward(loss.grad_fn, self.pair.players) for loss in losses):
+            warn(_STRAY_BACKWARD, GradientWarning)
+        result = self.read(plan, unscaled_before)
+        self.pair.clear_grads()
+        return result
 
-    def _unscaled(self, players: Sequence[Player]) -> list[Player]:
-        members = (member for player in players for member in player.members)
-        return [each for each in members if is_unscaled(self.scaler, each) or is_unscaled(self.scaler, self.pair)]
+    def read(self, plan: Plan, unscaled_before: Collection[Player] = ()) -> Pass:
+        """The pass that the user made, from ``.grad``."""
+        pair, scaler, group = self.pair, plan.request.scaler, plan.request.group
+        gradients = {player: player.read_grad(plan.owner is not None or pair.dual_minimizes) for player in plan.players}
+        if scaler is not None:
+            for player in gradients.keys() - _unscaled_by_user(pair, plan).difference(unscaled_before):
+                gradients[player] = unscaled(gradients[player], scaler, pair.main_device)
+        return Pass([], gradients, True, () if group is None else pair.replicas.averaged_by_ddp(pair.members, group))
 
-    def _divided(self, gradient: Gradient) -> Gradient:
-        return unscaled(gradient, self.scaler, self.pair.main_device)
-
-    def _call(self, closure: Closure, may_return_two: bool) -> tuple[Any, bool]:
+    def _call(self, closure: Closure, plan: Plan, may_share_graph: bool) -> tuple[Any, bool]:
         """The closure's output, and whether the gradient is in ``.grad``."""
-        pair, first, self._first = self.pair, self._first, False
+        pair, graphs, request = self.pair, self.pair.graphs, plan.request
         torch.clear_autocast_cache()
         if pair.sharded:
             reshard()
-        pair.replicas.disarm()
-        params = pair.primal.params + pair.dual.params
-        if not (first and _any_has_grad(params)):
-            return self._guarded(closure, may_return_two), _any_has_grad(params)
-        # As in torch.optim, a backward pass adds to what `.grad` holds. Lightning accumulates that way.
-        with watching_backward(params) as added_to_earlier:
-            output = self._guarded(closure, may_return_two)
-        only_earlier = output is None and not added_to_earlier and _any_has_grad(params)
-        if (only_earlier or any(added_to_earlier)) and not self.one_pass:
-            raise UnsupportedError(
-                f".grad holds gradients from before the step, but this step of {pair.name} takes several passes, or "
-                "one at another point. To accumulate, give step a list of closures, or use MinimaxModule under "
-                "Lightning. If they are left-overs, call zero_grad() in the closure"
-            )
-        if not (added_to_earlier or only_earlier):
-            pair.clear_grads()
-        return output, only_earlier or bool(added_to_earlier)
+        if request.group is not None:
+            pair.replicas.disarm()
+        graphs.mark = None
+        contexts = [graphs.marking()] if may_share_graph or plan.moved or graphs.has_outside else []
+        if len(plan.sides) == 2 and graphs.two_losses:
+            contexts.append(retainable_graphs())
+        if request.autocasting:
+            contexts.append(autocast_switched(request.autocasting, True))
+        params, first_call, self._first_call = pair.primal.params + pair.dual.params, self._first_call, False
+        if first_call and any(map(_is_not_none, map(_grad, params))):
+            return _call_on_old_gradients(pair, request, partial(_call_within, contexts, closure), params)
+        return _call_within(contexts, closure), any(map(_is_not_none, map(_grad, params)))
 
-    def _guarded(self, closure: Closure, may_return_two: bool) -> Any:
-        retainable = retainable_graphs() if may_return_two and self.pair.graphs.two_losses else nullcontext()
-        try:
-            with retainable, autocast_switched(self.autocasting, True):
-                return closure()
-        except RuntimeError as error:
-            _explain(error, " and return the loss without calling backward")
-            raise
 
-    def _differentiate(
-        self, losses: list[Tensor], players: Sequence[Player], own: bool, retain: bool, reach: Reach
-    ) -> list[Gradient]:
-        if own or len(losses) == 2:
-            if not (own or losses[0].requires_grad or losses[1].requires_grad):
-                raise ValueError(_detached("neither loss depends on a"))
-            gradients = []
-            for player in players:
-                loss = losses[0] if player.sign < 0 else -losses[-1]
-                grads = self._served(player, loss, player.params, retain or player is not players[-1], reach)
-                gradients.append(Gradient.of(grads))
-            return gradients
-        if not losses[0].requires_grad:
-            raise ValueError(_detached("the objective depends on no"))
-        x = players[0].params
-        params = x if len(players) == 1 else x + players[1].params
-        if players[0].sign < 0:
-            grads = self._served(players[0], losses[0], params, retain, reach)
-        else:
-            grads = self._grad(losses[0], params, retain)
-        gradients = (
-            [Gradient.of(grads)] if params is x else [Gradient.of(grads[: len(x)]), Gradient.of(grads[len(x) :])]
+def _call_on_old_gradients(pair: TwoPlayers, request: Request, call: Closure, params: list[Tensor]) -> tuple[Any, bool]:
+    """As in torch.optim, a backward pass adds to what ``.grad`` holds. Lightning accumulates that way."""
+    with watching_backward(params) as added_to_earlier:
+        output = call()
+    only_earlier = output is None and not added_to_earlier and any(param.grad is not None for param in params)
+    closures = sum(map(len, (request.shared, *request.own.values())))
+    one_pass = closures == 1 and (request.own or pair.simultaneous or request.resumed)
+    if (only_earlier or any(added_to_earlier)) and not one_pass:
+        raise UnsupportedError(
+            f".grad holds gradients from before the step, but this step of {pair.name} takes several passes, or "
+            "one at another point. To accumulate, give step a list of closures, or use MinimaxModule under "
+            "Lightning. If they are left-overs, call zero_grad() in the closure"
         )
-        if self.both_minimize and players[-1].sign > 0:
-            gradients[-1] = gradients[-1].with_used(gradients[-1].used().times(-1.0))
-        return gradients
-
-    def _served(self, player: Player, loss: Tensor, params: list[Tensor], retain: bool, reach: Reach) -> Any:
-        """The gradient for ``params``. The tensors outside both players get theirs on the way, if it is their turn."""
-        pair = self.pair
-        if not (reach.outside and player in self.serving and loss.requires_grad) or pair.sharded:
-            return self._grad(loss, params, retain)
-        outside = self.outside = self.outside or Outside(self.group is not None)
-        leaves = outside.wanted(reach.outside)
-        # A forward pass of theirs from before the step may serve again, in this step or after it.
-        keep = reach.retainable and pair.graphs.read_earlier(reach, set(map(id, leaves)))
-        try:
-            grads = self._grad(loss, params + leaves, retain or keep)
-        except RuntimeError as error:
-            if not keep:
-                raise
-            grads = self._grad(loss, params, retain)
-            warn(f"the tensors outside both players get no gradient, since: {error}", GradientWarning)
-            return grads
-        pair.graphs.has_outside = True
-        outside.add(player.role, leaves, grads[len(params) :], -player.sign)
-        if player.sign > 0 and reads(loss, pair.primal):
-            outside.through_the_primal.update(leaves)
-        return grads[: len(params)]
-
-    def _grad(self, loss: Tensor, params: list[Tensor], retain: bool) -> Sequence[Tensor | None]:
-        pair = self.pair
-        if not (params and loss.requires_grad):
-            return [None] * len(params)
-        if self.scaler is not None:
-            loss = self.scaler.scale(loss)
-        if pair.sharded:
-            # FSDP computes with gathered copies and hands the shards their gradients only through `.grad`.
-            loss.backward(retain_graph=retain)
-            grads = [param.grad for param in params]
-            pair.clear_grads()
-            return grads
-        switched_off = [param for param in params if not param.requires_grad]
-        try:
-            for param in switched_off:
-                param.requires_grad_()
-            found = torch.autograd.grad(loss, params, retain_graph=retain, allow_unused=True)
-        except RuntimeError as error:
-            _explain(error)
-            raise
-        finally:
-            for param in switched_off:
-                param.requires_grad_(False)
-        return _unshared(found, params) if any(player.bases for player in pair.members) else found
+    if not (added_to_earlier or only_earlier):
+        pair.clear_grads()
+    return output, only_earlier or bool(added_to_earlier)
 
 
-def _any_has_grad(params: list[Tensor]) -> bool:
-    for param in params:  # noqa: SIM110, as a generator is slower
-        if param.grad is not None:
-            return True
-    return False
+def _unscaled_by_user(pair: TwoPlayers, plan: Plan) -> set[Player]:
+    """The players whose ``.grad`` has been through ``scaler.unscale_``."""
+    return {each for each in plan.players if any(is_unscaled(plan.request.scaler, owner) for owner in (each, pair))}
 
 
-def _explain(error: RuntimeError, remedy: str = "") -> None:
-    """Raise autograd's two errors about an old graph again, with what they mean in a step."""
-    if "modified by an inplace operation" in str(error):
-        cause = "A step moves its players in place, so a forward pass made before that holds old values"
-        raise StaleGraphError(f"{error}\n{cause}. {INTO_THE_CLOSURE}") from error
-    if "through the graph a second time" in str(error):
-        raise RuntimeError(_SHARED_GRAPH + remedy) from error
+def _call_within(contexts: Sequence[AbstractContextManager[Any]], closure: Closure) -> Any:
+    """Most passes need no context, and an ``ExitStack`` would cost them more than all else in this file."""
+    if contexts:
+        with contexts[0]:
+            return _call_within(contexts[1:], closure)
+    try:
+        return closure()
+    except RuntimeError as error:
+        explain_old_graph(error, " and return the loss without calling backward")
+        raise
+
+
+def _sum(total: Pass, part: Pass) -> Pass:
+    gradients = {player: _plus(gradient, part.gradients[player]) for player, gradient in total.gradients.items()}
+    # A sum is new memory, except where only one of the two micro-batches reached a parameter.
+    has_gaps = any(each.unused for each in (*total.gradients.values(), *part.gradients.values()))
+    values, averaged = [a + b for a, b in zip(total.values, part.values)], set(total.averaged) & set(part.averaged)
+    return Pass(values, gradients, (total.borrowed or part.borrowed) and has_gaps, averaged, total.parts + 1)
+
+
+def _plus(total: Gradient, part: Gradient) -> Gradient:
+    if not (total.unused or part.unused or total.sparse):
+        return Gradient(total.plus(part))
+    return Gradient.of([b if a is None else a if b is None else added(a, b) for a, b in zip(total, part)])
+
+
+def _mean(total: Pass) -> Pass:
+    gradients = {player: each.with_used(each.used().times(1 / total.parts)) for player, each in total.gradients.items()}
+    return total._replace(values=[value / total.parts for value in total.values], gradients=gradients, borrowed=False)
 
 
 _STRAY_BACKWARD = (
@@ -242,28 +220,3 @@ _STRAY_BACKWARD = (
     "have been part of that. Call backward on the loss too, or zero_grad() after a backward that was for something "
     "else. If all is as you meant, as with retain_graph=True, return the loss detached"
 )
-_SHARED_GRAPH = (
-    "the loss uses a forward pass that has been differentiated already. Move it into the closure, "
-    "or, to share it between closures, make it just before the step"
-)
-
-
-def _unshared(grads: Sequence[Tensor | None], params: list[Tensor]) -> list[Tensor | None]:
-    """Autograd gives both terms of a sum the same tensor, and some base optimizers write to their gradient."""
-    seen, result = set(), []
-    for grad, param in zip(grads, params):
-        # One with other strides is copied on its way to the base anyway.
-        if grad is not None and not grad.is_sparse and grad.stride() == param.stride():
-            place = grad.data_ptr() if type(grad) is Tensor else id(grad)
-            if place in seen:
-                grad = grad.clone()
-            seen.add(place)
-        result.append(grad)
-    return result
-
-
-def _detached(subject: str) -> str:
-    return (
-        f"in the closure, {subject} trainable parameter. "
-        "Look for .detach(), .item(), inference mode, or tensors without requires_grad=True"
-    )

@@ -1,11 +1,19 @@
-"""A dual that is given as players, in place of tensors."""
+"""A dual that is given as players, in place of tensors.
 
-from collections.abc import Mapping
-from typing import Any, cast
+Such a player brings its own rule, step size and set, so the pair's options for building a dual are refused.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 from ..errors import AttackWarning, UnsupportedError, number, warn
 from ..players import Player
+from ..players.side import Side
 from ..players.team import Team
+
+if TYPE_CHECKING:
+    from .core import Options, TwoPlayers
 
 _AS_PLAYER = "tm.Player(tensors, lr, maximize=True)"
 
@@ -14,21 +22,28 @@ def is_ready_made(dual: Any) -> bool:
     return any(isinstance(each, Player) for each in _listed(dual))
 
 
-def ready_made_dual(pair: Any, dual: Any, dual_lr: float | None, options: Mapping[str, Any]) -> Player:
-    """The player, or the list as a team. Each keeps its own rule, and takes the pair's checks and ranks."""
-    members = _listed(dual)
+def ready_made_dual(pair: TwoPlayers, dual: Any, dual_lr: float | None, options: Options) -> Side:
+    """The player, or the list as a team."""
     if not (pair.takes_players and pair.dual_rule is Player):
         raise UnsupportedError(
             f"{pair.name} has its own rule for the dual, so it takes tensors, not players. "
             "GDA, AlternatingGDA, SmoothedAGDA, ExtraGradient and AdversarialGDA take players"
         )
-    for member in members:
+    members = _listed(dual)
+    for place, member in enumerate(members):
         if not isinstance(member, Player):
             raise TypeError(f"a list of dual players holds a {type(member).__name__}: make it {_AS_PLAYER}")
         if member.sign < 0:
             raise ValueError(f"a dual player must ascend, as {_AS_PLAYER} does")
-    if len(set(members)) < len(members):
-        raise ValueError("the dual was given the same player twice")
+        if member in members[:place]:
+            raise ValueError("the dual was given the same player twice")
+        member.place = "" if member is dual else f"[{place}]"
+    _apply_options(members, dual_lr, options)
+    return dual if isinstance(dual, Player) else Team(members)
+
+
+def _apply_options(members: list[Player], dual_lr: float | None, options: Options) -> None:
+    """Of the dual's options, only a lone player's step size and the clipping of ordinary players make sense."""
     names = " and ".join(member.name for member in members)
     if options.get("dual_base") or options.get("dual_constraint") or options.get("dual_average"):
         raise UnsupportedError(
@@ -42,11 +57,6 @@ def ready_made_dual(pair: Any, dual: Any, dual_lr: float | None, options: Mappin
             raise UnsupportedError("dual_lr is ambiguous for a list of players: give each its own step")
         for group in (members[0].defaults, *members[0].param_groups):
             group["lr"] = number("dual_lr", dual_lr)
-    for place, member in enumerate(members):
-        member.check_finite, member.place = pair.check_finite, "" if member is dual else f"[{place}]"
-        if member.self_contained:
-            member.distributed = pair.distributed
-    return dual if isinstance(dual, Player) else cast(Player, Team(members))
 
 
 def warn_if_given_the_primals_rate(primal: Player, adversary: Player) -> None:

@@ -1,4 +1,8 @@
-"""Keeping the ranks' copies of a game equal."""
+"""Keeping the ranks' copies of a game equal.
+
+Equal starts and averaged gradients are enough for that. It assumes that every rank builds the same pair, and takes
+the same steps with the same number of passes.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -20,7 +24,8 @@ class _Reducer:
         self.armed = False
 
     def __call__(self, module: DistributedDataParallel, *unused: Any) -> None:
-        if torch.is_grad_enabled() and module.forward is not module.module:  # an attack goes round the wrapper
+        # An attack calls the inner module in place of DDP's own `forward`, and such a pass is not averaged.
+        if torch.is_grad_enabled() and module.forward is not module.module:
             self.armed = module.require_backward_grad_sync
 
 
@@ -36,13 +41,15 @@ class Replicas:
 
     def align(self, players: Sequence[Player], group: Any, device: torch.device | None = None) -> None:
         """Give each parameter the first rank's value before its first step, as DDP does for its own."""
+        for player in players:
+            player.refresh()
         params = [p for player in players if not player.local for each in player.param_groups for p in each["params"]]
         if not self._aligned.issuperset(params):
             for param in params:
                 if param not in self._aligned and not (is_sharded(param) or is_flattened(param)):
                     value = param.detach().to(device, copy=True).contiguous()
                     dist.broadcast(value, group=group, group_src=0)
-                    param.data.copy_(value)  # through `.data`, so that a forward pass made before stays usable
+                    param.data.copy_(value)  # Through `.data`, so that an earlier forward pass stays usable.
             self._aligned = set(params)
 
     def averaged_by_ddp(self, players: Sequence[Player], group: Any) -> set[Tensor]:
@@ -65,5 +72,6 @@ class Replicas:
         wrapper.register_forward_hook(reducer)
 
     def disarm(self) -> None:
+        """Forget the forward passes so far, before a closure makes its own."""
         for reducer, _ in self._reducers.values():
             reducer.armed = False

@@ -1,4 +1,4 @@
-"""Reading what a closure returns."""
+"""Reading what a closure returns, and saying what is wrong with it. The caller has dealt with None."""
 
 from typing import Any
 
@@ -7,6 +7,9 @@ from torch import Tensor
 
 
 def losses_in(output: Any, own: bool) -> list[Tensor]:
+    """The one or two losses to differentiate. A player's ``own`` closure has only one."""
+    if isinstance(output, Tensor) and output.numel() == 1:
+        return [output]
     if own:
         return [_scalar(output, "loss", "a player's closure must return its loss, a scalar tensor")]
     rule = "the closure must return a scalar tensor or (primal_loss, dual_loss)"

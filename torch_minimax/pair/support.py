@@ -1,4 +1,7 @@
-"""The features that a method can refuse, and how it says so."""
+"""The features that a method can refuse, and how it says so.
+
+A method lists them in ``refuses``. Groups are checked as they are added, so a step need not look at them again.
+"""
 
 from collections.abc import Collection
 from typing import Any
@@ -7,9 +10,10 @@ from torch import Tensor
 
 from ..constraints import Penalty
 from ..errors import UnsupportedError, warn_of_unused
+from ..players.settings import Settings
 from ..players.stock.group_options import NAMES_SGD_OPTIONS, SGD_OPTIONS
 from ..tensors.private import is_flattened
-from ..tensors.ranks import in_process_group, is_sharded
+from ..tensors.ranks import is_sharded
 
 _REASONS = {
     "base": "a base optimizer: its rule is defined for plain gradient steps. ExtraGradient takes one",
@@ -30,6 +34,7 @@ class Support:
         self.sharded = False
 
     def require(self, feature: str) -> None:
+        """Raise if the method refuses ``feature``."""
         if feature in self.refused:
             raise UnsupportedError(f"{self.method} does not support {_REASONS[feature]}")
 
@@ -51,13 +56,11 @@ class Support:
             self.sharded = True
         self.claimed.update(group["params"])
 
-    def vet_step(self, pair: Any, has_closures: bool) -> None:
-        """What can change after the groups were added."""
-        if "scheduler" in self.refused and any(group["lr"] != 1 for group in pair.param_groups):
-            self.require("scheduler")
-        if in_process_group() and any(map(is_flattened, self.claimed)):
+    def vet_sharding(self, settings: Settings, reads_grad: bool) -> None:
+        """At each step, since FSDP1 may wrap the model after the pair was built. It suits only unclipped ``.grad``."""
+        if any(map(is_flattened, self.claimed)):
             self.require("sharding")
-            if has_closures or pair.max_grad_norm is not None or isinstance(pair.dual_max_grad_norm, float):
+            if not reads_grad or settings.max_grad_norm is not None or isinstance(settings.dual_max_grad_norm, float):
                 raise UnsupportedError(
                     "FullyShardedDataParallel (FSDP1, Lightning's strategy='fsdp') hides its parameters from a pair. "
                     "Use fully_shard (FSDP2, Lightning's ModelParallelStrategy) or DDP"

@@ -1,4 +1,7 @@
-"""Running averages of the iterates."""
+"""Running averages of the iterates, and of the running statistics that go with them.
+
+They are kept in the player's state, in at least float32, and no update rule reads them but coin betting's.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -43,6 +46,7 @@ class RunningAverage:
         player.buffer("average", params, wide=True).lerp_(params, weight)
         if statistics := player.module_buffers.statistics():
             averages = _averaged_statistics(player, statistics) or statistics.clone().widened()
+            player.rollback.back_up_state(averages)
             player.memory["statistics"] = list(averages.lerp_(statistics, weight))
         player.memory["averaged"] += 1
 

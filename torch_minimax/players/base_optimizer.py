@@ -1,7 +1,10 @@
-"""Driving stock torch optimizers from inside a player."""
+"""Driving stock torch optimizers, the *bases*, from inside a player.
+
+A base is built over the player's own group dicts, and is lent a gradient in ``.grad`` for the length of its step.
+"""
 
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -15,7 +18,7 @@ from .checkpoint import plain
 Factory = Callable[..., Optimizer]
 
 
-class Bases:
+class Bases(list[Optimizer]):
     """A player's base optimizers: one for the groups that name none, and one for each group that names its own."""
 
     def __init__(self, name: str, factory: Factory | Inherited | None, lr: float, maximize: bool) -> None:
@@ -23,14 +26,11 @@ class Bases:
         self.default: Optimizer | None = None
         self.inherited = isinstance(factory, Inherited)
         self._factory = factory.factory if isinstance(factory, Inherited) else factory
-        self._all: list[Optimizer] = []
         self._by_param: dict[Tensor, Optimizer] = {}
 
-    def __iter__(self) -> Iterator[Optimizer]:
-        return iter(self._all)
-
-    def __bool__(self) -> bool:
-        return bool(self._all)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.extend(state.pop("_all", ()))  # Earlier releases pickled the list as an attribute.
+        vars(self).update(state)
 
     def of(self, params: list[Tensor]) -> Optimizer | None:
         """The base of the group that ``params`` come from; None for plain steps."""
@@ -41,10 +41,11 @@ class Bases:
         return "base" not in group and (not self.inherited or inherits(group))
 
     def relink(self) -> None:
-        """After the groups' lists of tensors have changed."""
-        self._by_param = {p: base for base in self._all for group in base.param_groups for p in group["params"]}
+        """Find each tensor's base again, after the groups' lists of tensors have changed."""
+        self._by_param = {p: base for base in self for group in base.param_groups for p in group["params"]}
 
     def attach(self, groups: list[dict[str, Any]]) -> None:
+        """Give each new group its base, building that if it is the first to need it."""
         if shared := [group for group in groups if self.shares(group)]:
             if self.default is not None:
                 for group in shared:
@@ -56,13 +57,14 @@ class Bases:
                 self._factory = None
         for group in groups:
             if group.get("base") is not None:
-                self._all.append(build_base("a group's base", group["base"], [group], group["lr"]))
-                self._link(self._all[-1], [group])
+                self.append(build_base("a group's base", group["base"], [group], group["lr"]))
+                self._link(self[-1], [group])
 
     def adopt(self, default: Optimizer | None, groups: list[dict[str, Any]]) -> None:
+        """Make ``default`` the player's base, and that of ``groups``."""
         if default is not None:
             self.default = default
-            self._all.append(default)
+            self.append(default)
             self._link(default, groups)
 
     def _link(self, base: Optimizer, groups: list[dict[str, Any]]) -> None:
@@ -110,7 +112,7 @@ def step_base(base: Optimizer, params: list[Tensor], grads: list[Tensor], scale:
         for group, lr in zip(base.param_groups, step_sizes):
             group["lr"] = lr * scale
         base.step()
-        torch.autograd.graph.increment_version(params)  # which fused kernels leave out
+        torch.autograd.graph.increment_version(params)  # Fused kernels leave this out.
     finally:
         for group, lr in zip(base.param_groups, step_sizes):
             group["lr"] = lr

@@ -3,6 +3,7 @@
 Format 2 has torch.optim's ``state`` and ``param_groups``, with each group's ``player`` named and a parameter's
 base-optimizer state under its ``"base"`` key. The header is ``format``, ``algorithm`` and one entry in ``players``
 for each player. In a list of dual players, those after the first are named ``dual_2`` and so on.
+A player's ``laid_out`` says which of its states are only placeholders.
 Constraints and factories are code, so they are not stored.
 """
 
@@ -164,8 +165,8 @@ def _describe(player: Any) -> dict[str, Any]:
 
 def _entry(player: Any) -> dict[str, Any]:
     # Of one length throughout, since torch.distributed.checkpoint matches lists entry by entry.
-    laid_out = list(player.laid_out) or [False for _ in (player, *player.bases)]
-    return _describe(player) | {"memory": dict(player.memory), "laid_out": laid_out}
+    placeholders = list(player.placeholders) or [False for _ in (player, *player.bases)]
+    return _describe(player) | {"memory": dict(player.memory), "laid_out": placeholders}
 
 
 def _state_of(player: Any, param: Tensor) -> dict[str, Any]:
@@ -195,9 +196,9 @@ def _stage(player: Any, name: str, entry: dict[str, Any], saved: dict[str, Any])
         for param, index in zip(live["params"], group["params"]):
             for key, value in saved["state"].get(index, {}).items():
                 if key == "base":
-                    of_base[base]["state"][index] = {k: _laid_out(item, param, None) for k, item in value.items()}
+                    of_base[base]["state"][index] = {k: _like(item, param, None) for k, item in value.items()}
                 else:
-                    own[param][key] = _laid_out(value, param, param.device)
+                    own[param][key] = _like(value, param, param.device)
     new_memory = {key: _copied(value, player.memory_device) for key, value in entry["memory"].items()}
 
     def commit() -> None:
@@ -209,15 +210,15 @@ def _stage(player: Any, name: str, entry: dict[str, Any], saved: dict[str, Any])
             base.param_groups = linked
         for live, group_options in zip(player.param_groups, options):
             live.update(group_options)
-        player.own_state, player.memory = own, new_memory
+        player.own_state, player.memory, player.fingerprint = own, new_memory, None
         if new_memory["steps"]:
             player.roster.fresh.clear()
-        player.laid_out = list(entry["laid_out"]) if any(entry["laid_out"]) else ()
+        player.placeholders = list(entry["laid_out"]) if any(entry["laid_out"]) else ()
 
     return commit
 
 
-def _laid_out(value: Any, param: Tensor, device: torch.device | None) -> Any:
+def _like(value: Any, param: Tensor, device: torch.device | None) -> Any:
     """A copy that, if it mirrors ``param``, has its device and strides: fused kernels assume both."""
     if isinstance(value, Tensor) and value.ndim and value.shape == param.shape:
         dtype = torch.promote_types(value.dtype, param.dtype)

@@ -28,6 +28,7 @@ class CoinBettingPlayer(Player):
     The arguments are described in :class:`torch_minimax.CoinBetting`.
     """
 
+    keeps_iterate = True
     _exceeded: Tensor | None = None
 
     def __init__(

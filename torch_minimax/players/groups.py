@@ -1,13 +1,19 @@
-"""A player's parameter groups: checking them, and finding the tensors that a step moves."""
+"""A player's parameter groups: checking them, and finding the tensors that a step moves.
+
+The user may change the groups between steps, as with any optimizer. So ``params`` is only valid from ``collect()``,
+which starts a step, to that step's end. Gradients and state vectors line up with it.
+"""
 
 import inspect
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from operator import attrgetter
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from .. import constraints
 from ..constraints import Penalty, as_constraint
 from ..errors import GradientWarning, NoEffectWarning, UnsupportedError, number, warn
 from ..tensors.private import is_flattened
@@ -15,14 +21,17 @@ from ..tensors.ranks import is_sharded
 from ..tensors.vector import Vector, wide_dtype
 from .base_optimizer import Bases, Factory
 from .checkpoint import Checkpointed, plain
+from .fingerprint import Fingerprint
 from .module_buffers import ModuleBuffers, layers_that_follow_their_weights
 from .stock.group_options import NAMES_SGD_OPTIONS, SGD_OPTIONS, warn_of_unread
 from .stock.layers import Layers
 from .stock.roster import Roster
+from .undo import Rollback
 
 Params = Tensor | nn.Module | Iterable[Tensor | nn.Module] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
 #: A parameter group, its trainable tensors that have a gradient, and those gradients.
 Part = tuple[dict[str, Any], Vector, Vector]
+_requires_grad = attrgetter("requires_grad")
 
 
 class Grouped(Checkpointed):
@@ -36,8 +45,14 @@ class Grouped(Checkpointed):
     place = ""
     #: Set this to hold the player still on purpose, without the warning that it gets no gradient.
     frozen = False
-    #: Whether the state of the player, and of each of its bases, is only a layout; see `layout.py`.
-    laid_out: Sequence[bool] = ()
+    #: Whether the state of the player, and of each of its bases, is only a placeholder. See `stock/placeholders.py`.
+    placeholders: Sequence[bool] = ()
+    #: The user's loop may switch `requires_grad` on and off, so a tensor counts as trainable even while it is off.
+    ignores_requires_grad = False
+    #: Some group has a constraint, and some constraint is the user's own code, which may fail.
+    constrained = runs_user_code = False
+    #: The weights that the last step left, if the rule would be misled by others.
+    fingerprint: Fingerprint | None = None
     #: Options that the rule reads from each group, beside ``lr``, ``constraint`` and ``base``.
     group_options: Sequence[str] = ()
     #: Keys known to belong in `own_state`, for when a parameter's `state` is assigned whole.
@@ -50,16 +65,13 @@ class Grouped(Checkpointed):
         self._class_name, self._prefix = type(self).__name__, "dual_" if maximize else ""
         #: Each parameter's state, less that of a base optimizer. `state` shows both.
         self.own_state: dict[Tensor, dict[str, Any]] = defaultdict(dict)
-        self.roster, self.layers = Roster(), Layers()
+        self.roster, self.layers, self.rollback = Roster(), Layers(), Rollback()
         #: State of the player as a whole.
         self.memory: dict[str, Any] = {"steps": 0, "averaged": 0}
         #: Set by a pair, to check each added group.
         self.vet_group: Callable[[dict[str, Any]], None] | None = None
         self.module_buffers = ModuleBuffers()
-        #: Set by a pair: the step's closures may switch `requires_grad` on and off.
-        self.toggled = False
         self.params, self._spans = Vector(), []  # type: Vector, list[tuple[dict[str, Any], Vector]]
-        self.constrained = False
         self._never_trainable: set[Tensor] = set()
         lr = number(f"{self._prefix}lr", lr)
         self.bases, self._building = Bases(f"{self._prefix}base", base, lr, maximize), True
@@ -104,6 +116,7 @@ class Grouped(Checkpointed):
         self.module_buffers.add(child for module in modules for child in module.modules())
 
     def _note_source(self, params: Any) -> None:
+        """Notice ``module.parameters()`` of a module whose buffers an average would need."""
         if inspect.isgenerator(params) and isinstance(
             module := inspect.getgeneratorlocals(params).get("self"), nn.Module
         ):
@@ -116,6 +129,7 @@ class Grouped(Checkpointed):
             self._never_trainable.add(param)
 
     def _vet(self, group: dict[str, Any]) -> None:
+        """Put a new group's options in their plain form, and raise if the player or its pair cannot take it."""
         group.update({key: plain(value) for key, value in group.items() if key != "params"})
         group["lr"] = number(f"{self._prefix}lr", group["lr"])
         constraint = group["constraint"] = as_constraint(f"{self._prefix}constraint", group["constraint"])
@@ -132,6 +146,7 @@ class Grouped(Checkpointed):
             self.vet_group(group)
 
     def _attach_bases(self, groups: list[dict[str, Any]], given: list[dict[str, Any]]) -> None:
+        """Give new groups their bases. ``given`` has them as the user wrote them, for warnings of unread options."""
         self.bases.attach(groups)
         for group, options in zip(groups, given):
             if (base := self.bases.of(group["params"])) is not None:
@@ -142,40 +157,42 @@ class Grouped(Checkpointed):
                 warn_of_unread(options, base, self.group_options)
         if self.base is not None:
             self.defaults = self.base.defaults | self.defaults
-        if "betas" in self.defaults:  # OneCycleLR then expects them in every group, used or not
+        if "betas" in self.defaults:  # OneCycleLR then expects them in every group, used or not.
             for group in groups:
                 group.setdefault("betas", self.defaults["betas"])
 
     def refresh(self) -> None:
         """Catch up with what was done to the modules and the groups since the last step."""
-        self.layers.follow(self)
+        if self.module_buffers.modules:
+            self.layers.follow(self)
         self.roster.update(self)
 
     def collect(self) -> None:
-        """Put the trainable tensors in ``params``."""
+        """Put the tensors that the coming step moves in ``params``."""
         self.refresh()
-        self.params, self._spans, self.constrained = Vector(), [], False
-        if self.toggled:
-            self._never_trainable = {p for p in self._never_trainable if not p.requires_grad and p.grad is None}
-            # With every tensor off from the start, the closure is what turns them on.
-            never = self._never_trainable
-            off = never if len(never) < sum(len(group["params"]) for group in self.param_groups) else ()
+        self.params, self._spans, self.constrained, self.runs_user_code = Vector(), [], False, False
+        moves: Callable[[Tensor], bool] = self._may_be_switched_on() if self.ignores_requires_grad else _requires_grad
         for group in self.param_groups:
-            if self.frozen:
-                span = Vector()
-            elif self.toggled:
-                span = Vector([param for param in group["params"] if param not in off] if off else group["params"])
-            else:
-                span = Vector([param for param in group["params"] if param.requires_grad])
+            span = Vector(() if self.frozen else filter(moves, group["params"]))
             self._spans.append((group, span))
             self.params += span
-            self.constrained |= group["constraint"] is not None
+            if (constraint := group["constraint"]) is not None:
+                self.constrained = True
+                self.runs_user_code |= _is_the_users(type(constraint))
+
+    def _may_be_switched_on(self) -> Callable[[Tensor], bool]:
+        """A test that passes all tensors but those never seen to be trainable, such as a frozen backbone's."""
+        never = self._never_trainable = {p for p in self._never_trainable if not p.requires_grad and p.grad is None}
+        # If every tensor has been off from the start, the closure must be what turns them on.
+        if len(never) in (0, sum(len(group["params"]) for group in self.param_groups)):
+            return torch.is_tensor
+        return lambda param: param not in never
 
     def forget_gradient(self) -> None:
-        """For ``zero_grad``: drop any gradient that ``param_groups`` does not lead to."""
+        """Drop any gradient that ``param_groups`` does not lead to. ``zero_grad`` calls this."""
 
     def admit_thawed(self) -> None:
-        """After a closure: tensors that it switched on for the first time were not collected, so say so."""
+        """Warn of the tensors that a closure has unfrozen for the first time, since this step did not collect them."""
         thawed = {param for param in self._never_trainable if param.requires_grad or param.grad is not None}
         self._never_trainable -= thawed
         if thawed and (missed := thawed - set(self.params)):
@@ -199,13 +216,15 @@ class Grouped(Checkpointed):
         """The state tensors ``name``. New ones start at the parameter or at zero; ``wide`` is float32 or more."""
         params = self.params if params is None else params
         try:
-            return Vector([self.own_state[param][name] for param in params])
+            tensors = Vector([self.own_state[param][name] for param in params])
         except KeyError:
             for param in params:
                 if name not in self.own_state[param]:
                     first = torch.zeros_like(param) if zeros else param.detach().clone()
                     self.own_state[param][name] = first.to(wide_dtype(param.dtype)) if wide else first
             return self.buffer(name, params)
+        self.rollback.back_up_state(tensors)
+        return tensors
 
     def store(self, name: str, values: Sequence[Tensor], params: Vector | None = None) -> None:
         """Make ``values`` the state tensors ``name``, without copying them."""
@@ -226,8 +245,13 @@ class Grouped(Checkpointed):
         return next(param.device for group in self.param_groups for param in group["params"])
 
     def shapes(self) -> list[list[list[int]]]:
-        """What a checkpoint must agree on."""
-        return [[list(param.size()) for param in group["params"]] for group in self.param_groups]  # lazy: no shape
+        """What a checkpoint must agree on. A lazy parameter has a ``size()`` but no ``shape``."""
+        return [[list(param.size()) for param in group["params"]] for group in self.param_groups]
+
+
+def _is_the_users(kind: type) -> bool:
+    """Whether a constraint's class is not one of the library's sets and penalties. That of a function is not."""
+    return getattr(constraints, kind.__name__, None) is not kind
 
 
 def _listed(role: str, params: Any) -> list[Any]:

@@ -1,9 +1,15 @@
-"""The projected gradient player, which all others extend."""
+"""The projected gradient player, which all others extend.
+
+A pair's step calls ``begin``, then lets the method move the player, and ends with ``finish`` or ``undo``. All of that
+runs without gradients. The groups and the state are in `groups.py`, and the copies for going back in `undo.py`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from functools import wraps
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -12,19 +18,19 @@ from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
 from ..constraints import Constraint
-from ..errors import GradientWarning, NonFiniteError, UnsupportedError, warn
+from ..errors import GradientWarning, NonFiniteError, StateWarning, UnsupportedError, warn
 from ..tensors.ranks import is_sharded, local_part
 from ..tensors.screening import all_finite
 from ..tensors.vector import PLAIN_TYPES, Gradient, Vector
 from .averaging import Average, RunningAverage, as_average
-from .base_optimizer import Bases, Factory, step_base
+from .base_optimizer import Factory, step_base
+from .fingerprint import Fingerprint
 from .groups import Grouped, Params, Part
-from .module_buffers import ModuleBuffers
+from .settings import Settings, setting
 from .stock.group_options import NAMES_SGD_OPTIONS, sgd_direction
-from .stock.layers import Layers
-from .stock.placeholders import forget_layout, is_probe, lay_out_state
-from .stock.roster import Roster
-from .undo import Rollback
+from .stock.placeholders import create_placeholders, drop_placeholders, is_probe
+from .undo import ALL_STATE, NOTHING
+from .unpickling import upgraded_attributes
 
 
 class Player(Grouped):
@@ -55,10 +61,27 @@ class Player(Grouped):
     tensor([1.0000, 0.2500])
     """
 
-    #: It stands in for a stock optimizer: `.grad` is the gradient of a loss that it minimises, even as the dual,
-    #: and counts even if `requires_grad` has been switched off since.
-    minimizes_grad = False
+    check_finite, distributed = setting("check_finite"), setting("distributed")
+    #: It stands in for a stock optimizer, so ``.grad`` is that of a loss which it minimises, even as the dual.
+    minimizes_grad = setting("dual_minimizes")
+    #: The rule keeps a copy of earlier weights, which goes on pulling after the user has loaded others.
+    keeps_iterate = False
     average: Average = None
+    _warned_idle = False
+    looking_ahead: Any = property(attrgetter("rollback.looking_ahead"))
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Make every rule's ``descend`` undoable, so that its author need not think of it."""
+        super().__init_subclass__(**options)
+        if (descend := vars(cls).get("descend")) is not None:
+
+            @wraps(descend)
+            def undoable(player: Player, *arguments: Any, **named: Any) -> Any:
+                if player.rollback.covers:
+                    player.back_up()
+                return descend(player, *arguments, **named)
+
+            cls.descend = undoable  # type: ignore[method-assign, assignment]
 
     def __init__(
         self,
@@ -71,27 +94,14 @@ class Player(Grouped):
         average: Average = None,
         check_finite: bool = True,
     ) -> None:
-        self.average, self.check_finite = as_average(average), check_finite
+        self.average, self.settings = as_average(average), Settings(check_finite)
         #: Set by a pair, to say why `step` alone would be wrong.
         self.step_refusal: str | None = None
-        self.rollback, self._running_average, self._warned_idle = Rollback(), RunningAverage(), False
+        self._running_average = RunningAverage()
         super().__init__(params, lr, maximize, constraint, base)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "base" in state:  # pickled when a player had one base and no modules
-            state = dict(state)
-            bases = Bases(f"{state['_prefix']}base", None, state["defaults"]["lr"], state["sign"] > 0)
-            bases.adopt(state.pop("base"), state["param_groups"])
-            state |= {"bases": bases, "module_buffers": ModuleBuffers(), "_never_trainable": set()}
-            state |= dict.fromkeys(("toggled", "_building", "_warned_idle"), False)
-        if "solo_refusal" in state:  # pickled when a player was made of mixins
-            state = {key: value for key, value in state.items() if key not in ("looking_ahead", "_scratch", "_start")}
-            state |= {"step_refusal": state.pop("solo_refusal")}
-            state |= {"rollback": Rollback(), "_running_average": RunningAverage()}
-        if "state" in state:  # pickled when that was not a view
-            state = {"own_state" if key == "state" else key: value for key, value in state.items()}
-            state |= {"roster": Roster(), "layers": Layers()}
-        super().__setstate__(state)
+        super().__setstate__(upgraded_attributes(state))
 
     def averaged(self) -> AbstractContextManager[None]:
         """Hold the running average in the parameters for the block, and make the modules' buffers fit it."""
@@ -107,19 +117,21 @@ class Player(Grouped):
             loss = None if closure is None else closure()
         with torch.no_grad():
             if closure is None and is_probe(self):
-                lay_out_state([self], lambda: self.descend(self.read_grad()))
+                create_placeholders([self], lambda: self.descend(self.read_grad()))
                 return None
-            self.toggled = self.minimizes_grad
+            self.ignores_requires_grad = self.minimizes_grad
             self.begin()
-            gradient = self.gradient_alone()
-            if self.check_finite and not self.is_finite(gradient):
-                try:
+            try:
+                gradient = self.gradient_alone()
+                if self.check_finite and not self.is_finite(gradient):
                     self.explain_non_finite()
-                finally:
-                    self.undo()
-                raise NonFiniteError(self.role, self.with_unknown_buffers(), self.holds_non_finite())
-            self.warn_if_idle(gradient)
-            self.descend(self.detach_from_grad(gradient))
+                    raise NonFiniteError(self.role, self.with_unknown_buffers(), self.holds_non_finite())
+                self.warn_if_idle(gradient)
+                self.rollback.covers = ALL_STATE if self.check_finite and self.runs_user_code else NOTHING
+                self.descend(self.detach_from_grad(gradient))
+            except BaseException:
+                self.undo()
+                raise
             self.finish()
         return loss
 
@@ -132,16 +144,13 @@ class Player(Grouped):
         """The players on this side of the game. Only a ``Team`` has several."""
         return (self,)
 
-    def memberwise(self, change: Callable[[Player, Gradient], Gradient], gradient: Gradient) -> Gradient:
-        """``gradient``, with each member's part changed by itself."""
-        return change(self, gradient)
-
     def read_grad(self, of_own_loss: bool = False) -> Gradient:
         """What ``.grad`` holds, as the objective's gradient."""
         gradient = Gradient.of([param.grad for param in self.params])
-        return gradient.with_used(gradient.used().times(-1.0)) if of_own_loss and self.sign > 0 else gradient
+        return gradient.negated() if of_own_loss and self.sign > 0 else gradient
 
     def warn_if_idle(self, gradient: Gradient, cause: str = "a leftover .detach() or torch.no_grad()") -> None:
+        """Warn once if the loss reached none of the parameters."""
         if len(gradient.unused) == len(gradient) and not (self._warned_idle or self.frozen):
             self._warned_idle = True
             role = self.role + self.place
@@ -154,6 +163,7 @@ class Player(Grouped):
             )
 
     def is_finite(self, gradient: Gradient) -> bool:
+        """The check of a step that no pair takes."""
         return all_finite(gradient.used())
 
     def explain_non_finite(self) -> None:
@@ -163,57 +173,68 @@ class Player(Grouped):
         return not all_finite([param.detach() for param in self.params if not is_lazy(param)])
 
     def detach_from_grad(self, gradient: Gradient) -> Gradient:
-        """A gradient whose memory may be used again, made safe for the rule. Rules that keep it must copy it."""
+        """Make a gradient safe whose memory a later pass may reuse. Only a rule that keeps it has to copy it."""
         return gradient
 
-    # The rest is what algorithms are written with. One step is begin(), moves, then finish() or undo().
-
     def begin(self) -> None:
+        """Start a step: find the tensors that it moves, and note what :meth:`undo` would have to put back."""
         if self._running_average.in_place:
             raise RuntimeError("cannot step inside averaged(): the parameters hold the average")
-        if self.laid_out:
-            forget_layout(self)
-        self.rollback.forget()
+        if self.placeholders:
+            drop_placeholders(self)
+        if self.fingerprint is not None and self.fingerprint.changed():
+            self.fingerprint = None
+            warn(_OTHER_WEIGHTS.format(self.role), StateWarning)
         self.collect()
-        self.module_buffers.begin(bool(self.roster.fresh))
+        if self.rollback.saved is not None:  # Someone called `save` between steps.
+            self.rollback.reset()
+        state = self.own_state
+        self.rollback.entries = self.memory.copy(), list(zip(state, map(dict.copy, state.values())))
+        if self.module_buffers.modules:
+            self.module_buffers.begin(bool(self.roster.fresh))
 
     def finish(self) -> None:
-        """Nothing can fail any more: count the step and update the average."""
-        self.rollback.forget()
-        self.module_buffers.finish()
+        """End a step that succeeded: count it and update the average."""
+        self.rollback.reset()
+        if self.module_buffers.modules:
+            self.module_buffers.finish()
         self.roster.fresh.clear()
         self.memory["steps"] += 1
         if self.average is not None:
             self.update_average()
+        if self.keeps_iterate:
+            self.fingerprint = Fingerprint(self.params) if self.check_finite and self.params else None
+
+    def finish_unmoved(self) -> None:
+        """End a step that the opponent took alone."""
+        self.rollback.reset()
+        self.module_buffers.finish()
+
+    def undo(self) -> None:
+        """End a step that failed."""
+        self.rollback.undo(self.params, self.memory, self.own_state)
+        self.module_buffers.undo()
+
+    def back_up(self) -> None:
+        """Make the coming move undoable. :meth:`descend` calls this if something that can fail follows the move."""
+        self.rollback.back_up(self.params, self.bases)
 
     def update_average(self) -> None:
         assert self.average is not None
         self._running_average.update(self, self.average)
 
-    def undo(self) -> None:
-        self.rollback.undo(self.params)
-        self.module_buffers.undo()
-        if self.memory["steps"] == 0:
-            self.own_state.clear()
+    # The rest is what methods are written with.
 
     def save(self, look_ahead: bool = True) -> Vector:
-        """The point where this step began. Call it before a move that may have to be undone.
+        """Copy the parameters, for :meth:`restore`. Later calls in the step return the same copy.
 
         Passes from now until :meth:`restore` count as look-aheads, unless ``look_ahead`` is false.
         """
         return self.rollback.save(self.params, look_ahead)
 
     def restore(self) -> None:
+        """Return to the saved point."""
         self.rollback.restore(self.params)
-
-    def save_base(self) -> None:
-        """Make :meth:`undo` cover the base optimizers' state too, at the cost of copying it."""
-        self.rollback.save_bases(self.bases)
-        self.rollback.save_momentum(self.own_state)
-
-    @property
-    def looking_ahead(self) -> bool:
-        return self.rollback.looking_ahead
 
     def scratch(self, params: Vector) -> Vector:
         """Reused storage, the size of ``params``, that is not part of the state."""
@@ -225,12 +246,10 @@ class Player(Grouped):
         self.store(name, start)
         self.rollback.spare.update(zip(self.params, old))
 
-    def sit_out(self) -> None:
-        """End a step that the opponent took alone."""
-        self.module_buffers.finish()
-
     def descend(self, gradient: Vector, scale: float = 1.0) -> None:
         """One step of the rule in this player's favour, at ``scale`` times the step size, made feasible."""
+        if self.rollback.covers:
+            self.back_up()
         parts = self.parts(gradient)
         if not self.constrained:
             self.move(parts, scale)
@@ -248,7 +267,7 @@ class Player(Grouped):
         """The rule before projection. Subclasses change this."""
         by_base: dict[Optimizer, tuple[Vector, Vector]] = {}
         for group, params, grads in parts:
-            if (base := self.bases.of(params)) is None:
+            if not self.bases or (base := self.bases.of(params)) is None:
                 direction = sgd_direction(self, group, params, grads) if NAMES_SGD_OPTIONS in group else grads
                 params.add_(direction, self.sign * scale * group["lr"])
             else:
@@ -278,6 +297,12 @@ class Player(Grouped):
 
     def _players(self) -> Sequence[Player]:
         return (self,)
+
+
+_OTHER_WEIGHTS = (
+    "the {} player's weights were changed between steps, but its method keeps a copy of earlier ones and will pull "
+    "them back. After loading weights, load the optimizer's state too or build it anew; for bounds, use a constraint"
+)
 
 
 def apply_prox(group: dict[str, Any], tensors: list[Tensor], step: float) -> None:

@@ -1,4 +1,8 @@
-"""The base class of adversaries that bring their own variables and their own rule."""
+"""The base class of adversaries that bring their own variables and their own rule.
+
+Their variables are not tensors of the user's, so ``param_groups`` may be empty, and each keeps its own way back in
+``save`` and ``restore``.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -32,8 +36,21 @@ class SelfContained(Player):
 
     def undo(self) -> None:
         self.restore()
-        self.rollback.forget()
-        self.sit_out()
+        self.finish_unmoved()
+
+    def back_up(self) -> None:
+        self.save(look_ahead=False)
+
+    def finish(self) -> None:
+        super().finish()
+        self.close_batch()
+
+    def finish_unmoved(self) -> None:
+        super().finish_unmoved()
+        self.close_batch()
+
+    def close_batch(self) -> None:
+        """Let go of what belongs to the present batch. Every step ends with this, however it ends."""
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if self.param_groups:

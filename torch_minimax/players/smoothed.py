@@ -13,7 +13,7 @@ class SmoothedPlayer(Player):
     Groups may have their own ``p`` and ``beta``. The other arguments are those of :class:`~torch_minimax.Player`.
     """
 
-    group_options = ("p", "beta")
+    group_options, keeps_iterate = ("p", "beta"), True
 
     def __init__(self, params: Params, lr: float, p: float, beta: float, **options: Any) -> None:
         super().__init__(params, lr, **options)

@@ -1,6 +1,9 @@
-"""Several dual players that face the primal as one."""
+"""Several dual players that face the primal as one ``Side``.
 
-from collections.abc import Callable
+It holds no state of its own, and assumes that every member ascends.
+"""
+
+from itertools import islice
 from typing import Any, NoReturn
 
 from ..errors import UnsupportedError
@@ -10,7 +13,7 @@ from .stock.roster import Roster
 
 
 class Team(tuple[Player, ...]):
-    """What an algorithm needs of a player, over a gradient that holds each member's in turn."""
+    """Its parameters and its gradient hold each member's in turn."""
 
     role, sign = "dual", 1.0
 
@@ -29,22 +32,12 @@ class Team(tuple[Player, ...]):
     @property
     def roster(self) -> Roster:
         joint = Roster()
-        for member in self:
-            joint.ids |= member.roster.ids
-            joint.fresh |= member.roster.fresh
+        joint.ids = joint.ids.union(*(member.roster.ids for member in self))
         return joint
 
     @property
     def local(self) -> bool:
         return any(member.local for member in self)
-
-    @property
-    def looking_ahead(self) -> bool:
-        return any(member.looking_ahead for member in self)
-
-    @property
-    def minimizes_grad(self) -> bool:
-        return self[0].minimizes_grad
 
     @property
     def frozen(self) -> bool:
@@ -55,19 +48,10 @@ class Team(tuple[Player, ...]):
         for member in self:
             member.frozen = value
 
-    def split(self, gradient: Vector) -> list[tuple[Player, Gradient]]:
-        entries = iter(gradient)
-        return [(member, Gradient.of([next(entries) for _ in member.params])) for member in self]
-
-    def memberwise(self, change: Callable[[Player, Gradient], Gradient], gradient: Gradient) -> Gradient:
-        return Gradient.of([grad for member, own in self.split(gradient) for grad in change(member, own)])
-
-    def read_grad(self, of_own_loss: bool = False) -> Gradient:
-        return Gradient.of([grad for member in self for grad in member.read_grad(of_own_loss)])
-
     def descend(self, gradient: Vector, scale: float = 1.0) -> None:
-        for member, own in self.split(gradient):
-            member.descend(own, scale)
+        entries = iter(gradient)
+        for member in self:
+            member.descend(Gradient.of(list(islice(entries, len(member.params)))), scale)
 
     def save(self, look_ahead: bool = True) -> None:
         for member in self:

@@ -1,4 +1,8 @@
-"""Going back to where a step began."""
+"""The copies with which one player returns from a look-ahead, or from a step that failed.
+
+Copies cost memory, so `pair/transaction.py` says in ``covers`` how much is at risk, and each is made only just before
+the change that needs it. Everything here runs without gradients, and only during a step.
+"""
 
 import copy
 from collections.abc import Iterable
@@ -10,61 +14,87 @@ from torch.optim import Optimizer
 
 from ..tensors.vector import Vector
 
+#: What is copied before it changes. Each level includes those before it.
+NOTHING, PARAMETERS, BASE_STATE, ALL_STATE = range(4)
+
 
 class Rollback:
-    """What a player needs to return from a look-ahead, or from a step that failed."""
+    """What a player needs to go back. Between steps it holds only ``spare``, storage that the next step reuses."""
 
     def __init__(self) -> None:
-        #: Reused storage for each parameter.
         self.spare: dict[Tensor, Tensor] = {}
-        self.forget()
+        self.reset()
 
     def __reduce__(self) -> Any:
-        return Rollback, ()  # between steps it holds nothing of value
+        return Rollback, ()
 
-    def forget(self) -> None:
-        #: The parameters hold a look-ahead point, not an iterate.
+    def reset(self) -> None:
+        """Let go of the step's copies."""
+        self.covers = NOTHING
+        #: The parameters hold a look-ahead point, and not an iterate.
         self.looking_ahead = False
-        self._start: Vector | None = None
-        self._bases: list[tuple[Optimizer, dict[Tensor, Any]]] = []
-        self._momentum: list[tuple[dict[str, Any], Tensor]] = []
-
-    @property
-    def start(self) -> Vector | None:
-        """The saved point, if there is one."""
-        return self._start
+        #: The parameters at the method's first ``save``, and before their first move. Most often these are one copy.
+        self.saved: Vector | None = None
+        self.backup: Vector | None = None
+        #: The player's ``memory`` and ``own_state`` as the step found them. The tensors in them are not copies.
+        self.entries: tuple[dict[str, Any], list[tuple[Tensor, dict[str, Any]]]] | None = None
+        self._base_states: dict[Optimizer, dict[Tensor, Any]] = {}
+        self._values: dict[Tensor, Tensor] = {}
 
     def save(self, params: Vector, look_ahead: bool) -> Vector:
-        if self._start is None:
-            self._start, self.looking_ahead = self.scratch(params).copy_(params), look_ahead
-        return self._start
-
-    def save_bases(self, bases: Iterable[Optimizer]) -> None:
-        self._bases = [(base, {p: copy.deepcopy(own) for p, own in base.state.items()}) for base in bases]
-
-    def save_momentum(self, states: dict[Tensor, dict[str, Any]]) -> None:
-        """That of plain steps, which is never changed in place."""
-        self._momentum = [(state, state["momentum_buffer"]) for state in states.values() if "momentum_buffer" in state]
+        """The point that :meth:`restore` returns to. Only the first call of a step makes a copy."""
+        if self.saved is None:
+            self.saved, self.looking_ahead = self.scratch(params).copy_(params), look_ahead
+            self.backup = self.backup or self.saved
+        return self.saved
 
     def restore(self, params: Vector) -> None:
-        if self._start is not None:
-            params.copy_(self._start)
+        """Return from a look-ahead."""
+        if self.saved is not None:
+            params.copy_(self.saved)
         self.looking_ahead = False
 
-    def undo(self, params: Vector) -> None:
-        self.restore(params)
-        for base, state in self._bases:
-            base.state.clear()
-            base.state.update(state)
-        for own, momentum in self._momentum:
-            own["momentum_buffer"] = momentum
-        self.forget()
+    def back_up(self, params: Vector, bases: Iterable[Optimizer] = ()) -> Vector:
+        """Copy what a move is about to change, unless an earlier move has. Returns the point before the first."""
+        if self.backup is None:
+            self.backup = self.scratch(params).copy_(params)
+        if self.covers >= BASE_STATE and not self._base_states:
+            self._base_states = {base: {p: _copied(state) for p, state in base.state.items()} for base in bases}
+        return self.backup
+
+    def back_up_state(self, values: Iterable[Any]) -> None:
+        """Copy the tensors among ``values``, which the method may now change in place."""
+        for value in values if self.covers == ALL_STATE else ():
+            if isinstance(value, Tensor) and value not in self._values:
+                self._values[value] = value.clone()
+
+    def undo(self, params: Vector, memory: dict[str, Any], own_state: dict[Tensor, dict[str, Any]]) -> None:
+        """Put back all that was copied. The failed step's closure calls still count."""
+        if self.backup is not None:
+            params.copy_(self.backup)
+            self.spare = {}  # A method may have swapped some of it for a state tensor, which is about to come back.
+        for tensor, value in self._values.items():
+            tensor.copy_(value)
+        restored: list[tuple[dict[Any, Any], Any]] = [(base.state, old) for base, old in self._base_states.items()]
+        if self.entries is not None:
+            calls = {"grad_evals": memory["grad_evals"]} if "grad_evals" in memory else {}
+            restored += [(memory, self.entries[0] | calls), (own_state, self.entries[1])]
+        for live, old in restored:
+            live.clear()
+            live.update(old)
+        self.reset()
 
     def scratch(self, params: Vector) -> Vector:
-        tensors = Vector()
+        """Storage the size of ``params``. It is the same in every step, unless the backup occupies that."""
+        store, tensors = self.spare if self.backup is None else {}, Vector()
         for param in params:
-            spare = self.spare.get(param)
-            if spare is None or spare.dtype is not param.dtype or spare.device != param.device:  # after model.to()
-                spare = self.spare[param] = torch.empty_like(param)
+            spare = store.get(param)
+            # The user may have called `model.to()` since the last step.
+            if spare is None or spare.dtype is not param.dtype or spare.device != param.device:
+                spare = store[param] = torch.empty_like(param)
             tensors.append(spare)
         return tensors
+
+
+def _copied(state: dict[str, Any]) -> dict[str, Any]:
+    return {key: value.clone() if isinstance(value, Tensor) else copy.deepcopy(value) for key, value in state.items()}

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from functools import cache
 from operator import attrgetter
 from typing import Any
 
@@ -12,9 +13,13 @@ _BACKENDS = attrgetter("cuda.matmul", "cudnn.conv", "cudnn.rnn", "mkldnn.matmul"
 
 def autocasting() -> list[str]:
     """The device types for which autocast is on."""
-    accelerator = torch.accelerator.current_accelerator()
+    return list(filter(torch.is_autocast_enabled, _with_autocast(torch.accelerator.current_accelerator())))
+
+
+@cache
+def _with_autocast(accelerator: torch.device | None) -> list[str]:
     kinds = ["cpu"] if accelerator is None else ["cpu", accelerator.type]
-    return [kind for kind in kinds if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)]
+    return list(filter(torch.amp.is_autocast_available, kinds))
 
 
 def autocast_switched(kinds: Sequence[str], on: bool) -> AbstractContextManager[None]:

@@ -36,9 +36,10 @@ def without_hooks(attributes: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in attributes.items() if key != "step" and "_optimizer_" not in key}
 
 
-def mark_stepped(optimizer: Optimizer) -> None:
+def mark_stepped(*optimizers: Any) -> None:
     """Keep a scheduler from warning that it was stepped before its optimizer."""
-    optimizer._opt_called = True  # type: ignore[attr-defined]
+    for optimizer in optimizers:
+        optimizer._opt_called = True
 
 
 #: A count that grows whenever the tensor is changed in place, unless through ``.data``.

@@ -1,7 +1,7 @@
 """What happens to a gradient between autograd and the update: the finite check, clipping, loss scaling."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection
 from typing import Any
 
 import torch
@@ -11,14 +11,14 @@ from .ranks import is_sharded, local_part, mean_over_ranks, true_on_all_ranks
 from .vector import Gradient, Vector, wide_dtype
 
 
-def all_finite(tensors: Iterable[Tensor], group: Any = None, device: torch.device | None = None) -> bool:
+def all_finite(tensors: Collection[Tensor], group: Any = None, device: torch.device | None = None) -> bool:
     """With a ``group``, whether they are on all its ranks, which vote on ``device``.
 
     One cheap reduction and one read decide the usual case. It can overflow, so a failure is checked exactly.
     """
-    tensors = [tensor if type(tensor) is Tensor else local_part(tensor) for tensor in tensors]
     total, on_devices = 0.0, Vector()
-    for tensor in tensors:
+    for given in tensors:
+        tensor = given if type(given) is Tensor else local_part(given)
         if tensor.is_cpu:
             total += (_summary(tensor) if tensor.ndim else tensor).item()
         else:
@@ -30,7 +30,7 @@ def all_finite(tensors: Iterable[Tensor], group: Any = None, device: torch.devic
         total += on_devices.norm().item()
     if math.isfinite(total):
         return True
-    finite = all(bool(tensor.to_dense().isfinite().all()) for tensor in tensors)
+    finite = all(bool(local_part(tensor).to_dense().isfinite().all()) for tensor in tensors)
     return finite if group is None else true_on_all_ranks(finite, device, group)
 
 

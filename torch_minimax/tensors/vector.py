@@ -159,6 +159,9 @@ class Gradient(Vector):
         rest = iter(replacements)
         return Gradient.of([None if grad is None else next(rest) for grad in self])
 
+    def negated(self) -> Gradient:
+        return self.with_used(self.used().times(-1.0))
+
     def filled(self, params: Vector) -> Gradient:
         """The gradient in dense tensors, with zeros in its gaps."""
         return Gradient([torch.zeros_like(p) if grad is None else grad.to_dense() for p, grad in zip(params, self)])

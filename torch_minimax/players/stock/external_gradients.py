@@ -1,4 +1,8 @@
-"""Gradients for the tensors outside both players, such as an encoder with an optimizer of its own."""
+"""Gradients for the tensors outside both players, such as an encoder with an optimizer of its own.
+
+``backward`` would add to their ``.grad``, but a pair's own passes use ``torch.autograd.grad``, which does not. The
+step's plan says which passes count for them. They are never cleared or stepped here.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,17 +14,18 @@ from torch.autograd.graph import get_gradient_edge
 from ...errors import GradientWarning, warn
 
 
-class Outside:
-    """One step's gradients for them. They wait until their pass has been checked, and are then added to ``.grad``."""
+class ExternalGradients:
+    """One step's gradients for such tensors. Each waits until its pass has been checked, and then joins ``.grad``."""
 
     def __init__(self, shares_ranks: bool) -> None:
         self.shares_ranks = shares_ranks
-        #: The dual's loss was not detached from the primal, and reached these.
+        #: The tensors that the dual's loss has reached while it was not detached from the primal.
         self.through_the_primal: set[Tensor] = set()
         self._waiting: dict[Tensor, Tensor] = {}
         self._served: dict[str, set[Tensor]] = {"primal": set(), "dual": set()}
 
     def wanted(self, leaves: list[Tensor]) -> list[Tensor]:
+        """Those among a loss's leaves that should get a gradient."""
         leaves = [leaf for leaf in leaves if leaf.requires_grad]
         if self.shares_ranks and any(isinstance(leaf, nn.Parameter) for leaf in leaves):
             warn(
@@ -32,14 +37,15 @@ class Outside:
         return leaves
 
     def add(self, role: str, leaves: Sequence[Tensor], grads: Sequence[Tensor | None], factor: float) -> None:
+        """Note the gradients of one player's loss. ``factor`` turns the objective's sign into that loss's."""
         for leaf, grad in zip(leaves, grads):
             if grad is not None:
                 self._served[role].add(leaf)
-                grad = grad * factor  # a copy too, as a later pass may use the memory again
+                grad = grad * factor  # This is also a copy, in case a later pass reuses the memory.
                 self._waiting[leaf] = added(self._waiting[leaf], grad) if leaf in self._waiting else grad
 
     def deliver(self, passes: int) -> None:
-        """The mean over so many micro-batches."""
+        """Add the waiting gradients to ``.grad``, as their mean over ``passes`` micro-batches, and run their hooks."""
         while self._waiting:
             leaf, grad = self._waiting.popitem()
             get_gradient_edge(leaf).node(grad if passes == 1 else grad / passes)  # type: ignore[operator]
@@ -56,11 +62,11 @@ class Outside:
 
 
 def rescale(grads: list[Tensor], scaler: Any, earlier: Tensor) -> None:
-    """From the ``earlier`` loss scale to the present one, which ``scaler.step`` will divide out."""
+    """Convert ``grads`` from the ``earlier`` loss scale to the present one, which ``scaler.step`` divides out."""
     ratio = scaler.scale(torch.ones_like(earlier)) / earlier
     for grad in grads:
         grad.mul_(ratio.to(grad.device))
 
 
 def added(a: Tensor, b: Tensor) -> Tensor:
-    return b + a if a.is_sparse else a + b  # only a dense tensor can take a sparse one
+    return b + a if a.is_sparse else a + b  # Only a dense tensor can take a sparse one.

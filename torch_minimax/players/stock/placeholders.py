@@ -14,6 +14,7 @@ from ...tensors.ranks import local_part
 
 
 def is_probe(optimizer: Optimizer) -> bool:
+    """Whether every step size and every gradient is zero."""
     groups = optimizer.param_groups
     if any(group["lr"] for group in groups):
         return False
@@ -21,9 +22,9 @@ def is_probe(optimizer: Optimizer) -> bool:
     return bool(grads) and all(grad is not None and not local_part(grad).any() for grad in grads)
 
 
-def lay_out_state(players: Sequence[Any], step: Callable[[], None]) -> None:
+def create_placeholders(players: Sequence[Any], step: Callable[[], None]) -> None:
     """Take ``step`` for the state that it creates, unless there is some already."""
-    if any(player.memory["steps"] or any(player.laid_out) for player in players):
+    if any(player.memory["steps"] or any(player.placeholders) for player in players):
         return
     before = []
     for player in players:
@@ -38,14 +39,17 @@ def lay_out_state(players: Sequence[Any], step: Callable[[], None]) -> None:
             player.finish()
     finally:
         for player, (start, memory, ready) in zip(players, before):
+            player.rollback.reset()
             player.params.copy_(start)
+            player.fingerprint = None
             for base, states in ready:
                 base.state.update(zip(list(base.state), states))
-            player.memory, player.laid_out = memory, [True, *(base not in dict(ready) for base in player.bases)]
+            player.memory, player.placeholders = memory, [True, *(base not in dict(ready) for base in player.bases)]
 
 
-def forget_layout(player: Any) -> None:
-    for state, laid_out in zip((player.own_state, *(base.state for base in player.bases)), player.laid_out):
-        if laid_out:
+def drop_placeholders(player: Any) -> None:
+    """Clear that state before the first real step."""
+    for state, is_placeholder in zip((player.own_state, *(base.state for base in player.bases)), player.placeholders):
+        if is_placeholder:
             state.clear()
-    player.laid_out = ()
+    player.placeholders = ()

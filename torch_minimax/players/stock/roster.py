@@ -1,10 +1,17 @@
-"""Noticing that a player's tensors were added, exchanged or resized between steps."""
+"""Noticing that a player's tensors were added, exchanged or resized between steps.
+
+A stock optimizer reads its groups afresh in every step, so loops that grow or prune a model edit them directly.
+"""
 
 from collections.abc import Sequence
+from itertools import chain
+from operator import itemgetter, methodcaller
 from typing import Any
 
 import torch
 from torch import Tensor
+
+_params_of, _size = itemgetter("params"), methodcaller("size")
 
 
 class Roster:
@@ -15,16 +22,17 @@ class Roster:
         #: Those that no step has finished with. Their first pass may initialise them.
         self.fresh: set[Tensor] = set()
         self._sizes: dict[Tensor, torch.Size] = {}
-        self._seen: list[tuple[int, torch.Size]] | None = None
+        self._seen: list[int | torch.Size] | None = None
 
     def __reduce__(self) -> Any:
         return Roster, ()
 
     def update(self, player: Any) -> None:
-        seen = [(id(param), param.size()) for group in player.param_groups for param in group["params"]]
-        if seen == self._seen:
+        """Drop the state of tensors that have gone or changed size. If none has, this costs one comparison."""
+        params = list(chain.from_iterable(map(_params_of, player.param_groups)))
+        if (seen := [*map(id, params), *map(_size, params)]) == self._seen:
             return
-        sizes = {param: param.size() for group in player.param_groups for param in group["params"]}
+        sizes = dict(zip(params, map(_size, params)))
         resumed = self._seen is None and player.memory["steps"] > 0
         self.fresh = set() if resumed else {param for param in sizes if param in self.fresh or param not in self._sizes}
         player.bases.relink()

@@ -1,4 +1,8 @@
-"""The dual's ``.grad`` in a loop that clears only the model's, as Hugging Face's Trainer does."""
+"""The dual's ``.grad`` in a loop that clears only the model's, as Hugging Face's Trainer does.
+
+Such a loop has one stock optimizer in mind, and the dual's gradients would pile up from step to step. This only
+concerns steps that read ``.grad``.
+"""
 
 import weakref
 from typing import Any
@@ -11,8 +15,10 @@ from ..player import Player
 
 
 class SpentGradients:
-    """After a step on ``.grad``, it stays readable. If by the next backward pass the primal's has been cleared and the
-    dual's has not been touched, the dual's is dropped then."""
+    """Drops the dual's used gradients at the next backward pass, if the user has cleared only the primal's by then.
+
+    Until that pass they stay readable, for logging.
+    """
 
     def __init__(self) -> None:
         self._handles: list[RemovableHandle] = []
@@ -21,12 +27,15 @@ class SpentGradients:
         return SpentGradients, ()
 
     def watch(self, primal: Player, *duals: Player) -> None:
+        """Call this when a step has used the players' ``.grad``."""
         self.forget()
         primals = [(param, weakref.ref(param.grad)) for param in primal.params if param.grad is not None]
         lasting = [param for dual in duals if not dual.self_contained for param in dual.params]
         if not (primals and lasting):
             return
-        witness = primals[0][0]  # for clearing in place, which only a hook can tell from a backward pass's addition
+        # Zeroing in place and adding a new gradient both raise a version. Only a hook on the tensor itself runs before
+        # that addition, so one of the primal's tensors gets a hook too, and stands for all of them.
+        witness = primals[0][0]
         params = [param for param in (witness, *lasting) if param.grad is not None and param.requires_grad]
         used = [(param, weakref.ref(param.grad), version(param.grad)) for param in params]
 

@@ -82,7 +82,7 @@ class StateView(MutableMapping[Tensor, Any]):
             raise KeyError(param)
         player = self._owner(param)
         own = player.own_state.get(param, {})
-        player.own_names |= own.keys()
+        player.own_names, player.fingerprint = player.own_names | own.keys(), None
         for store in self._stores():
             store.pop(param, None)
         if "average" in own:
@@ -99,7 +99,7 @@ class StateView(MutableMapping[Tensor, Any]):
 
     def __bool__(self) -> bool:
         # Adagrad has its state from the start, and torch.distributed.checkpoint must still ask for the method's.
-        return bool(len(self)) and any(p.own_state or p.memory["steps"] or p.laid_out for p in self._players)
+        return bool(len(self)) and any(p.own_state or p.memory["steps"] or p.placeholders for p in self._players)
 
     def __repr__(self) -> str:
         return repr(self.copy())

@@ -139,7 +139,7 @@ def evaluate(
                 for name, attack in [*named.items()][trial.faced :] if part is None else ():
                     tell(trial)
                     bar.set_postfix_str(name)
-                    trial.face(name, attack, partial(after_a_round, trial))
+                    trial.run_attack(name, attack, partial(after_a_round, trial))
                     bar.update(done + len(inputs) * trial.faced // len(named) - bar.n)
                 ids = torch.cat([each[2] for each in group])[trial.known.cpu()] if groups is not None else None
                 part = part or _result(trial, tuple(named), keep_inputs, signatures=signatures, **threat)

@@ -76,7 +76,7 @@ class Trial:
             with seeded(0, pixels.device):
                 self.notes += doubts_of_gradient(self.classify, self.around, self.labels)
 
-    def face(self, name: str, attack: str | Attack, after_each_round: Callable[[], None]) -> None:
+    def run_attack(self, name: str, attack: str | Attack, after_each_round: Callable[[], None]) -> None:
         standing = self.chances[-1] > 0 if self.chances else self.withstood > self.faced
         if self.chances:
             self.chances.append(self.chances[-1].clone())

@@ -85,10 +85,14 @@ class AdversarialGDA(Pair):
         if self.primal.step_refusal in (None, _WHOLE_STEPS):
             self.primal.step_refusal = _WHOLE_STEPS if value else None
 
+    @property
+    def oracle_calls(self) -> int:  # type: ignore[override]
+        return self.dual_steps + 1
+
     def _step(self, oracle: Oracle) -> None:
         for turn in range(1, self.dual_steps + 1):
             wanted = self.players if self.weight_radius and turn == self.dual_steps else [self.dual]
-            gradients = oracle.rehearse(*wanted)
+            gradients = oracle.for_attack(*wanted)
             self.dual.save(look_ahead=False)
             self.dual.descend(gradients.pop())
             if gradients:

@@ -162,11 +162,7 @@ class GroupWeights(SelfContained):
         self.rollback.restore(Vector())
         self.memory |= self._start
 
-    def finish(self) -> None:
-        super().finish()
-        self.sit_out()
-
-    def sit_out(self) -> None:
+    def close_batch(self) -> None:
         self._start, self._unchecked_ids = {}, []
         self.forget_gradient()
 

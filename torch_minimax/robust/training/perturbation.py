@@ -14,7 +14,7 @@ from ...tensors.transfer import sent
 from ...tensors.vector import Gradient, Vector
 from ..threats.normalisation import Normalisation, PerChannel
 from ..threats.threat import Bounds, Neighbourhood, norm_name, per_row, pixel_range, radius
-from .augmentation import Draw, Transform, draw_for
+from .augmentation import CropFlip, Draw, Transform, draw_for
 from .revisits import RevisitWatch
 
 
@@ -193,7 +193,7 @@ class PerturbationPlayer(SelfContained):
             self._check_rows(rows.cpu(), inputs)  # a loader's indices are there already, and then nothing waits
         rows = sent(rows, self.table.device)
         if self.check_finite and not all_finite([batch.grad for batch in self._visits if batch.grad is not None]):
-            self.sit_out()  # the user's loop skipped their step
+            self.close_batch()  # The user's loop skipped its step.
         draw = None if self.augment is None else draw_for(inputs, self.augment)
         if self.check_finite and self.memory["steps"] == 0:
             self.normalisation.require_in_range(inputs, self.pixels)
@@ -237,6 +237,7 @@ class PerturbationPlayer(SelfContained):
         super().begin()
         if not self._visits:
             raise RuntimeError("no batch is open: call visit(indices, inputs) before each step")
+        self.runs_user_code = not (self.augment is None or type(self.augment) is CropFlip)
 
     def is_finite(self, gradient: Gradient) -> bool:
         return all_finite(gradient.used(), process_group(self.distributed), self.params[0].device)
@@ -258,7 +259,6 @@ class PerturbationPlayer(SelfContained):
         group = process_group(self.distributed)
         for rows, values in [(indices, changes)] if group is None else gather_rows(indices, changes, group):
             self.table.index_copy_(0, sent(rows, self.table.device), sent(values, self.table.device))
-        self.sit_out()
         super().finish()
 
     def save(self, look_ahead: bool = True) -> Vector:
@@ -271,7 +271,7 @@ class PerturbationPlayer(SelfContained):
     def _moved(self) -> Vector:
         return Vector(dict.fromkeys(each for own, visit in self._visits.items() for each in (own, visit.points)))
 
-    def sit_out(self) -> None:
+    def close_batch(self) -> None:
         self._visits, self.rollback.spare, self.param_groups[0]["params"] = {}, {}, []
 
     @property

@@ -1,0 +1,119 @@
+"""A step is whole or undone, and no method has to see to that.
+
+What can fail is user code: closures and projection functions. A player is copied just before it moves, if user code
+may run after that move. Once none can, nothing is copied, and Ctrl-C waits for the end of the step. A method that does
+not declare its ``oracle_calls`` is not trusted with any of this, and has everything copied.
+
+A base optimizer is assumed not to fail. Its state is large, so it keeps what a failed step's earlier, finite gradients
+taught it, unless everything is copied or a GradScaler makes failures routine.
+"""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch.nn.parameter import is_lazy
+
+from ..errors import StateWarning, warn
+from ..players import Player
+from ..players.undo import ALL_STATE, BASE_STATE, NOTHING, PARAMETERS
+from .core import TwoPlayers
+from .interrupts import HeldInterrupt
+from .request import Request
+
+
+class AwaitingGradients(Exception):
+    """``.grad`` has been used, so the step pauses until the user has made the next pass."""
+
+
+class Transaction(HeldInterrupt):
+    """A ``with`` block around a method's ``_step``, without gradients or autocast. Leaving it commits or undoes.
+
+    ``extrapolate`` leaves it with :class:`AwaitingGradients`, which does neither, and ``step`` then enters it again.
+    """
+
+    #: The oracle calls still to come. It is infinite if that is unknown, or if other user code follows the last.
+    calls_left = math.inf
+
+    def __init__(self, pair: TwoPlayers, request: Request) -> None:
+        self.pair, self.request = pair, request
+        self.moving: Sequence[Player] = pair.members if request.alone is None else request.alone.members
+
+    def __enter__(self) -> None:
+        # Some methods keep running sums in the groups.
+        groups = self.pair.primal.param_groups + self.pair.dual.param_groups
+        self._options, self._grad_was_enabled = list(zip(groups, map(dict.copy, groups))), torch.is_grad_enabled()
+        torch.set_grad_enabled(False)
+        for kind in self.request.autocasting:
+            torch.set_autocast_enabled(kind, False)
+
+    def __exit__(self, error: type[BaseException] | None, *unused: Any) -> None:
+        try:
+            if self.calls_left:
+                self.hold()
+            if error is None:
+                for player in self.pair.members:
+                    player.finish() if player in self.moving else player.finish_unmoved()
+            elif error is not AwaitingGradients:
+                self.undo()
+        finally:
+            self._options = []
+            torch.set_grad_enabled(self._grad_was_enabled)
+            for kind in self.request.autocasting:
+                torch.set_autocast_enabled(kind, True)
+            torch.clear_autocast_cache()
+            self.release()
+
+    def begin(self) -> None:
+        """Start the step for every player, and decide how much of each must be copied before it changes."""
+        pair, request = self.pair, self.request
+        runs_user_code = False
+        for player in pair.members:
+            # Loops with a loss for each player often switch `requires_grad` on and off as the turns change.
+            player.ignores_requires_grad = bool(request.own) or (request.reads_grad and pair.dual_minimizes)
+            if player in self.moving:
+                player.begin()
+                runs_user_code |= player.runs_user_code
+            else:
+                Player.begin(player)  # Its modules run and may need undoing, but its own rule does not start.
+        calls = pair.oracle_calls if request.alone is None else 1
+        if request.scaler is None and not pair.check_finite:
+            self.calls_left = calls or math.inf
+        elif calls is None or runs_user_code:
+            self._cover_everything(at_once=calls is None)
+        else:
+            self.calls_left = calls
+            for player in self.moving:
+                player.rollback.covers = PARAMETERS if request.scaler is None else BASE_STATE
+
+    def _cover_everything(self, at_once: bool) -> None:
+        """``at_once`` is for a method that may write to the parameters directly, and not through ``descend``."""
+        for player in self.moving:
+            player.rollback.covers = ALL_STATE
+            if at_once and not (player.self_contained or any(map(is_lazy, player.params))):
+                player.back_up()
+
+    def count_call(self, never_used: Mapping[Player, Collection[int]]) -> None:
+        """After each oracle call. The updates that follow the last one cannot fail, so they need no copies."""
+        self.calls_left -= 1
+        if self.calls_left < 0:
+            raise RuntimeError(f"{self.pair.name} asks the oracle more often than its oracle_calls declares")
+        if self.calls_left == 0:
+            self.hold()
+            for player in self.moving:
+                player.rollback.covers, player.rollback.entries = NOTHING, None
+        # A dense method moves even the parameters that no pass has used, and they go back whether it fails or not.
+        for player, positions in () if self.request.observes else never_used.items():
+            player.rollback.covers = player.rollback.covers or (PARAMETERS if positions else NOTHING)
+
+    def undo(self) -> None:
+        """Put every player back to where the step began."""
+        with torch.no_grad():
+            for group, options in self._options:
+                group.clear()
+                group.update(options)
+            for player in self.pair.members:
+                player.undo()
+        if self.calls_left <= 0:
+            warn("the step failed in its last updates, which cannot be undone, so a part of it remains", StateWarning)
