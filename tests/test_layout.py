@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     "errors constants moved",
     "tensors",
-    "constraints",
+    "constraints stock",
     "players",
     "pair",
     "flat",

@@ -24,18 +24,18 @@ def nothing(*args, **options):
 #: What is switched off, and the programs that show it soonest. With EXAMPLES set, any program is tried.
 FAULTS = {
     "outside tensors get nothing": (
-        "players.stock.external_gradients.ExternalGradients.deliver",
+        "stock.external_gradients.ExternalGradients.deliver",
         lambda p: p.encoder,
     ),
     "an initialisation is wiped": (
-        "players.stock.initialisation.Initialisation.pass_succeeded",
+        "stock.initialisation.Initialisation.pass_succeeded",
         lambda p: "act norm" in sum(p.layers, ()),
     ),
     "a look-ahead leaves its mark": ("players.module_buffers.Snapshot.put_back", lambda p: p.method == "extragradient"),
-    "a replaced layer is not followed": ("players.stock.layers.Layers.follow", lambda p: "replace dual" in p.events),
-    "state.clear() does nothing": ("players.stock.state_view.StateView.clear", lambda p: "clear both" in p.events[1:]),
+    "a replaced layer is not followed": ("stock.layers.Layers.follow", lambda p: "replace dual" in p.events),
+    "state.clear() does nothing": ("stock.state_view.StateView.clear", lambda p: "clear both" in p.events[1:]),
     "the dual's gradients pile up": (
-        "players.stock.spent_gradients.SpentGradients.watch",
+        "stock.spent_gradients.SpentGradients.watch",
         lambda p: p.clearing == "the generator's",
     ),
 }

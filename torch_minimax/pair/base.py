@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ..errors import NonFiniteError, SkippedStepWarning, UnsupportedError, warn
-from ..players.stock.external_gradients import rescale
-from ..players.stock.placeholders import create_placeholders, is_probe
+from ..stock.external_gradients import rescale
+from ..stock.placeholders import create_placeholders, is_probe
 from ..tensors.private import mark_stepped
 from ..tensors.screening import update_scale
 from .core import TwoPlayers

@@ -23,7 +23,7 @@ from ..players.averaging import Average
 from ..players.base_optimizer import Factory
 from ..players.groups import Params
 from ..players.settings import CLIPPING_LIMITS, Settings, setting, taken_from
-from ..players.stock.spent_gradients import SpentGradients
+from ..stock.spent_gradients import SpentGradients
 from ..tensors.private import is_observed, mark_stepped
 from .frameworks import Wrappable
 from .graphs import GraphWatch

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..errors import GradientWarning, warn
 from ..players import Player
 from ..players.side import Side
-from ..players.stock.external_gradients import ExternalGradients
+from ..stock.external_gradients import ExternalGradients
 from ..tensors.screening import unscaled
 from ..tensors.vector import Gradient
 from .core import TwoPlayers

@@ -15,8 +15,8 @@ from torch import Tensor
 from ..players import Player
 from ..players.module_buffers import Snapshot
 from ..players.side import Side
-from ..players.stock.initialisation import watching_writes
 from ..players.team import Team
+from ..stock.initialisation import watching_writes
 from ..tensors.ranks import mean_over_ranks
 from ..tensors.screening import gradient_norm
 from ..tensors.vector import Gradient, Vector

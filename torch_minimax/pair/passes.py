@@ -17,7 +17,7 @@ from torch import Tensor
 from ..errors import GradientWarning, UnsupportedError, warn
 from ..players import Player
 from ..players.side import Side
-from ..players.stock.external_gradients import ExternalGradients, added
+from ..stock.external_gradients import ExternalGradients, added
 from ..tensors.precision import autocast_switched
 from ..tensors.private import is_unscaled, retainable_graphs
 from ..tensors.ranks import reshard

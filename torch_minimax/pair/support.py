@@ -11,7 +11,7 @@ from torch import Tensor
 from ..constraints import Penalty
 from ..errors import UnsupportedError, warn_of_unused
 from ..players.settings import Settings
-from ..players.stock.group_options import NAMES_SGD_OPTIONS, SGD_OPTIONS
+from ..stock.group_options import NAMES_SGD_OPTIONS, SGD_OPTIONS
 from ..tensors.private import is_flattened
 from ..tensors.ranks import is_sharded
 

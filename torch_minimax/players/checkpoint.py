@@ -16,10 +16,10 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from ..stock.group_options import NAMES_SGD_OPTIONS
+from ..stock.state_view import StateView
 from ..tensors.private import hooks, without_hooks
 from .migration import to_format_2, without_inherited_bases
-from .stock.group_options import NAMES_SGD_OPTIONS
-from .stock.state_view import StateView
 from .stock_checkpoint import from_stock
 
 FORMAT = 2

@@ -16,6 +16,9 @@ from torch import Tensor, nn
 from .. import constraints
 from ..constraints import Penalty, as_constraint
 from ..errors import GradientWarning, NoEffectWarning, UnsupportedError, number, warn
+from ..stock.group_options import NAMES_SGD_OPTIONS, SGD_OPTIONS, warn_of_unread
+from ..stock.layers import Layers
+from ..stock.roster import Roster
 from ..tensors.private import is_flattened
 from ..tensors.ranks import is_sharded
 from ..tensors.vector import Vector, wide_dtype
@@ -23,9 +26,6 @@ from .base_optimizer import Bases, Factory
 from .checkpoint import Checkpointed, plain
 from .fingerprint import Fingerprint
 from .module_buffers import ModuleBuffers, layers_that_follow_their_weights
-from .stock.group_options import NAMES_SGD_OPTIONS, SGD_OPTIONS, warn_of_unread
-from .stock.layers import Layers
-from .stock.roster import Roster
 from .undo import Rollback
 
 Params = Tensor | nn.Module | Iterable[Tensor | nn.Module] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..stock.layers import Members
+from ..stock.module_attributes import put_attributes_back
 from ..tensors.private import has_running_state, members, refresh_spectral_weights, spectral_norms
 from ..tensors.vector import Vector
-from .stock.layers import Members
-from .stock.module_attributes import put_attributes_back
 
 #: A module and the name of one of its own buffers.
 Slot = tuple[nn.Module, str]

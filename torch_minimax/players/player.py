@@ -19,6 +19,8 @@ from torch.optim import Optimizer
 
 from ..constraints import Constraint
 from ..errors import GradientWarning, NonFiniteError, StateWarning, UnsupportedError, warn
+from ..stock.group_options import NAMES_SGD_OPTIONS, sgd_direction
+from ..stock.placeholders import create_placeholders, drop_placeholders, is_probe
 from ..tensors.ranks import is_sharded, local_part
 from ..tensors.screening import all_finite
 from ..tensors.vector import PLAIN_TYPES, Gradient, Vector
@@ -27,8 +29,6 @@ from .base_optimizer import Factory, step_base
 from .fingerprint import Fingerprint
 from .groups import Grouped, Params, Part
 from .settings import Settings, setting
-from .stock.group_options import NAMES_SGD_OPTIONS, sgd_direction
-from .stock.placeholders import create_placeholders, drop_placeholders, is_probe
 from .undo import ALL_STATE, NOTHING
 from .unpickling import upgraded_attributes
 

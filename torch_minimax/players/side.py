@@ -6,9 +6,9 @@ Methods and closures deal with sides. Checks, clipping, undo and checkpoints dea
 from collections.abc import Sequence
 from typing import Any, Protocol
 
+from ..stock.roster import Roster
 from ..tensors.vector import Vector
 from .player import Player
-from .stock.roster import Roster
 
 
 class Side(Protocol):

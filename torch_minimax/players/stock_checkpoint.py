@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .stock.group_options import NAMES_SGD_OPTIONS, SGD_OPTIONS, stock_options
+from ..stock.group_options import NAMES_SGD_OPTIONS, SGD_OPTIONS, stock_options
 
 
 def from_stock(saved: dict[str, Any], optimizer: Any, entries: dict[Any, Any], names: dict[Any, str]) -> dict[str, Any]:

@@ -7,9 +7,9 @@ from itertools import islice
 from typing import Any, NoReturn
 
 from ..errors import UnsupportedError
+from ..stock.roster import Roster
 from ..tensors.vector import Gradient, Vector
 from .player import Player
-from .stock.roster import Roster
 
 
 class Team(tuple[Player, ...]):

@@ -2,12 +2,12 @@
 
 from typing import Any
 
+from ..stock.layers import Layers
+from ..stock.roster import Roster
 from .averaging import RunningAverage
 from .base_optimizer import Bases
 from .module_buffers import ModuleBuffers
 from .settings import taken_from
-from .stock.layers import Layers
-from .stock.roster import Roster
 from .undo import Rollback
 
 _RENAMED = {"state": "own_state", "solo_refusal": "step_refusal", "laid_out": "placeholders"}

@@ -4,14 +4,18 @@ Such a loop has one stock optimizer in mind, and the dual's gradients would pile
 concerns steps that read ``.grad``.
 """
 
+from __future__ import annotations
+
 import weakref
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 from torch.utils.hooks import RemovableHandle, unserializable_hook
 
-from ...tensors.private import version
-from ..player import Player
+from ..tensors.private import version
+
+if TYPE_CHECKING:
+    from ..players import Player
 
 
 class SpentGradients:

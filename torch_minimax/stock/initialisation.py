@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from ...errors import StateWarning, warn
-from ...tensors.private import writes_to
+from ..errors import StateWarning, warn
+from ..tensors.private import writes_to
 
 if TYPE_CHECKING:
-    from ...pair.core import TwoPlayers
-    from ..player import Player
+    from ..pair.core import TwoPlayers
+    from ..players.player import Player
 
 
 def watching_writes(pair: TwoPlayers, at_iterate: bool) -> Initialisation | LostWrites | None:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.graph import get_gradient_edge
 
-from ...errors import GradientWarning, warn
+from ..errors import GradientWarning, warn
 
 
 class ExternalGradients:

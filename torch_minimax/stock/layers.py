@@ -7,9 +7,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ...errors import GradientWarning, warn
-from ...tensors.private import is_flattened, members
-from ...tensors.ranks import is_sharded
+from ..errors import GradientWarning, warn
+from ..tensors.private import is_flattened, members
+from ..tensors.ranks import is_sharded
 
 
 class Members:

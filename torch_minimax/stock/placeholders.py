@@ -10,7 +10,7 @@ from typing import Any
 
 from torch.optim import Optimizer
 
-from ...tensors.ranks import local_part
+from ..tensors.ranks import local_part
 
 
 def is_probe(optimizer: Optimizer) -> bool:

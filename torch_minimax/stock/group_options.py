@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ...errors import NoEffectWarning, warn
-from ...tensors.vector import Vector
+from ..errors import NoEffectWarning, warn
+from ..tensors.vector import Vector
 
 #: Plain steps are SGD's, so they take these.
 SGD_OPTIONS = frozenset({"weight_decay", "momentum", "dampening", "nesterov"})
