@@ -1,4 +1,7 @@
-"""The base class of all algorithms, and what stands between it and a user's closure."""
+"""The base class of all methods, and the step that stands between it and a user's closures.
+
+Start with `base.py`, which says in what order to read the rest.
+"""
 
 from .backward import Closure
 from .base import Pair

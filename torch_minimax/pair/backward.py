@@ -1,4 +1,7 @@
-"""Seeing whether a closure calls backward."""
+"""Seeing whether a closure calls backward, when ``.grad`` already holds something.
+
+With an empty ``.grad``, a look afterwards is enough, and these hooks are not needed.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -23,5 +26,5 @@ def watching_backward(params: list[Tensor]) -> Iterator[list[bool]]:
     finally:
         for handle in handles:
             handle.remove()
-    if not writes:  # a parameter that was switched off takes no hook
+    if not writes:  # A parameter whose `requires_grad` was off could take no hook.
         writes += [False for param, old in earlier.items() if param.grad is not None and param.grad is not old]

@@ -5,7 +5,10 @@ This comes before any player sees them. With several ranks, all must arrive here
 
 from typing import Any
 
+from torch import Tensor
+
 from ..errors import NonFiniteError, UndefinedError
+from ..players import Player
 from ..tensors.ranks import mean_gradient
 from ..tensors.screening import all_finite
 from ..tensors.vector import Vector
@@ -13,21 +16,18 @@ from .core import TwoPlayers
 from .passes import Pass
 from .request import Request
 
-_DETACHED = "a leftover .detach() or torch.no_grad() between it and the loss"
-_NOT_A_LOSS = "that the closure's second value, such as an accuracy, is taken for the dual's loss; or a .detach()"
-
 
 def pool_and_check(pair: TwoPlayers, request: Request, result: Pass) -> None:
     """Replace the gradients in ``result`` with their means over the ranks, and raise if one is not finite."""
     gradients, everything = result.gradients, Vector()
-    if pair.check_value and any(value.isnan() for value in result.values):
+    if pair.check_value and any(map(Tensor.isnan, result.values)):
         raise UndefinedError(next(iter(gradients)).role)
     for player, gradient in gradients.items():
         if request.group is not None and not player.local:
             gradient = mean_gradient(gradient, player.params, request.group, result.averaged, pair.main_device)
             gradients[player] = gradient
         if gradient.unused or not gradient:
-            player.warn_if_idle(gradient, _NOT_A_LOSS if len(result.values) == 2 and player.sign > 0 else _DETACHED)
+            player.warn_if_idle(gradient, _likely_cause(player, result))
             gradient = gradient.used()  # type: ignore[assignment]
         everything += gradient
     if pair.check_finite or request.scaler is not None:
@@ -37,6 +37,13 @@ def pool_and_check(pair: TwoPlayers, request: Request, result: Pass) -> None:
         # All players are checked together, so that the host waits for the device only once.
         if not all_finite(everything, *voters):
             _raise_non_finite(pair, result, voters)
+
+
+def _likely_cause(player: Player, result: Pass) -> str:
+    """Why a player may have got no gradient."""
+    if len(result.values) == 2 and player.sign > 0:
+        return "that the closure's second value, such as an accuracy, is taken for the dual's loss; or a .detach()"
+    return "a leftover .detach() or torch.no_grad() between it and the loss"
 
 
 def _raise_non_finite(pair: TwoPlayers, result: Pass, voters: tuple[Any, ...]) -> None:

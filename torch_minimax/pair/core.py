@@ -156,7 +156,7 @@ class TwoPlayers(Wrappable):
         observed = torch.optim.Optimizer.profile_hook_step(step)
 
         @wraps(step)
-        def wrapper(pair: Any, *args: Any, **options: Any) -> Any:
+        def wrapper(pair: "TwoPlayers", *args: Any, **options: Any) -> Any:
             return (observed if is_observed(pair) else step)(pair, *args, **options)
 
         return wrapper

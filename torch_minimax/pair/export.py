@@ -1,4 +1,7 @@
-"""Taking a pair's running average from a saved state, with no pair to load it into."""
+"""Taking a pair's running average from a saved state, with no pair to load it into.
+
+A state dict numbers its tensors, so this relies on the names that ``MinimaxModule`` stores beside it.
+"""
 
 from typing import Any
 

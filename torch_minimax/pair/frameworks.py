@@ -5,10 +5,12 @@ that rejects it, and, in Accelerate's accumulation, drops it. Neither has a hook
 their ``step`` is replaced, for pairs only. Nothing here imports any of them.
 """
 
+from __future__ import annotations
+
 import sys
 from collections.abc import Callable
 from functools import partial, wraps
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from typing_extensions import Self
@@ -16,6 +18,9 @@ from typing_extensions import Self
 from ..errors import UnsupportedError
 from ..players.checkpoint import Checkpointed
 from .backward import Closure, watching_backward
+
+if TYPE_CHECKING:
+    from .base import Pair
 
 
 class Wrappable(Checkpointed):
@@ -79,7 +84,7 @@ def _fabric_step(wrapper: Any, closure: Any = None, *, primal: Any = None, dual:
     def call(closure: Closure) -> Any:
         guard._in_fabric_backward = True
         output = closure()
-        guard._in_fabric_backward = True  # fabric.backward resets it
+        guard._in_fabric_backward = True  # The closure may have called `fabric.backward`, which resets it.
         return output
 
     closure, primal, dual = _around_each(call, [closure, primal, dual])
@@ -126,14 +131,14 @@ def _accelerate_step(wrapper: Any, closure: Any = None, *, primal: Any = None, d
     return value
 
 
-def _call_and_watch(pair: Any, closure: Closure) -> tuple[Any, bool]:
+def _call_and_watch(pair: Pair, closure: Closure) -> tuple[Any, bool]:
     params = [param for group in pair.param_groups for param in group["params"]]
     with torch.enable_grad(), watching_backward(params) as writes:
         output = closure()
     return output, bool(writes)
 
 
-def _accumulate(pair: Any, closure: Any) -> Any:
+def _accumulate(pair: Pair, closure: Any) -> Any:
     """A batch that takes no step. Its closure cannot wait for one: by then a lambda's variables have changed."""
     advice = "Or set gradient_accumulation_steps=1 and give step a list of closures, one for each micro-batch"
     if not (pair.simultaneous and callable(closure)):
@@ -148,7 +153,7 @@ def _accumulate(pair: Any, closure: Any) -> Any:
     return output.detach() if isinstance(output, torch.Tensor) else output
 
 
-def _without_backward(pair: Any, closure: Closure) -> Any:
+def _without_backward(pair: Pair, closure: Closure) -> Any:
     output, called_backward = _call_and_watch(pair, closure)
     if called_backward:
         raise UnsupportedError(

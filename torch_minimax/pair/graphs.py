@@ -26,7 +26,7 @@ INTO_THE_CLOSURE = (
 )
 _grad_fn = attrgetter("grad_fn")
 _MADE_BY = "torch_minimax.call"
-_creation_hook = getattr(torch.autograd.graph, "node_creation_hook", None)  # older torch has none
+_creation_hook = getattr(torch.autograd.graph, "node_creation_hook", None)  # Older torch has none.
 
 
 class StaleGraphError(RuntimeError):

@@ -118,7 +118,9 @@ class Passes:
         values = list(map(Tensor.detach, map(Tensor.clone, losses) if borrowed else losses))
         if called_backward:
             return self._take_grad(losses, plan, unscaled_before)._replace(values=values)
-        retain = bool(later) and reach.retainable and any(graphs.read_earlier(reach, s.roster.ids) for s in later)
+        retain = False
+        for side in later:
+            retain |= reach.retainable and graphs.read_earlier(reach, side.roster.ids)
         if reach.outside and self.external is None and not (pair.sharded or plan.request.observes):
             self.external = ExternalGradients(plan.request.group is not None)
         external = self.external if reach.outside else None

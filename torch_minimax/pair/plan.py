@@ -14,7 +14,9 @@ from ..tensors.private import writes_to
 from .core import TwoPlayers
 from .request import Request
 
-_looking_ahead = attrgetter("rollback.looking_ahead")
+_looking_ahead = attrgetter("looking_ahead")
+#: Where each side's players are in a pair's `members`.
+_ON_SIDE = {"primal": slice(1), "dual": slice(1, None)}
 
 
 class Plan(NamedTuple):
@@ -53,7 +55,7 @@ class Planner:
     def plan(self, sides: Sequence[Side], owner: Side | None, for_attack: bool) -> Plan:
         """The plan of the next evaluation, which then counts as made."""
         pair, request = self.pair, self.request
-        players = pair.members if len(sides) == 2 else pair.members[:1] if sides[0].sign < 0 else pair.members[1:]
+        players = pair.members if len(sides) == 2 else pair.members[_ON_SIDE[sides[0].role]]
         at_iterate = not any(map(_looking_ahead, pair.members))
         first = not (owner in self._called or request.observes)
         moved = self._moved(owner) if first and not (owner is None and at_iterate) else ()

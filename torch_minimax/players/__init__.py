@@ -1,4 +1,7 @@
-"""One player's update rule, each a ``torch.optim.Optimizer``."""
+"""One player's update rule, each a ``torch.optim.Optimizer``.
+
+Start with `player.py`. A player knows nothing of closures or of its opponent: it is handed a gradient and moves.
+"""
 
 from .coin_betting import CoinBettingPlayer
 from .damped import DampedPlayer

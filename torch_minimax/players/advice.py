@@ -1,4 +1,7 @@
-"""Which groups take a base that was meant for the opponent, and warnings about bases that change the answer."""
+"""Which groups take a base that was meant for the opponent, and warnings about bases that change the answer.
+
+This runs when a group is added, and judges a group by its constraint and its shapes alone.
+"""
 
 from typing import Any, NamedTuple
 

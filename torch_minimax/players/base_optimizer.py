@@ -99,16 +99,11 @@ def step_base(base: Optimizer, params: list[Tensor], grads: list[Tensor], scale:
     # The base would also step on any other `.grad`, such as an old one on a parameter that is now frozen.
     before = [(param, param.grad) for group in base.param_groups for param in group["params"]]
     step_sizes = [group["lr"] for group in base.param_groups] if scale != 1 else []
-    wants_sparse = isinstance(base, torch.optim.SparseAdam)
     try:
         if len(before) > len(params):
             base.zero_grad()
         for param, grad in zip(params, grads):
-            if grad.is_sparse != wants_sparse and (wants_sparse or not _takes_sparse(base)):
-                grad = grad.to_sparse(1) if wants_sparse else grad.to_dense()
-            # Fused kernels assume the parameter's strides.
-            fits = grad.is_sparse or grad.stride() == param.stride()
-            param.grad = grad if fits else torch.empty_like(param).copy_(grad)
+            param.grad = _as_the_base_needs(base, param, grad)
         for group, lr in zip(base.param_groups, step_sizes):
             group["lr"] = lr * scale
         base.step()
@@ -118,6 +113,16 @@ def step_base(base: Optimizer, params: list[Tensor], grads: list[Tensor], scale:
             group["lr"] = lr
         for param, old in before:
             param.grad = old
+
+
+def _as_the_base_needs(base: Optimizer, param: Tensor, grad: Tensor) -> Tensor:
+    """Sparse or dense, as the base takes it. Fused kernels also assume the parameter's strides."""
+    if isinstance(base, torch.optim.SparseAdam):
+        return grad if grad.is_sparse else grad.to_sparse(1)
+    if grad.is_sparse and _takes_sparse(base):
+        return grad
+    grad = grad.to_dense() if grad.is_sparse else grad
+    return grad if grad.stride() == param.stride() else torch.empty_like(param).copy_(grad)
 
 
 def _takes_sparse(base: Optimizer) -> bool:

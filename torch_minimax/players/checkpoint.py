@@ -155,7 +155,7 @@ class Checkpointed(Optimizer):
         return saved
 
     def __getstate__(self) -> dict[str, Any]:
-        return without_hooks(vars(self))  # as in torch.optim
+        return without_hooks(vars(self))  # Hooks are not pickled in torch.optim either.
 
 
 def _describe(player: Any) -> dict[str, Any]:

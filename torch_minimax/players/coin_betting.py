@@ -1,4 +1,7 @@
-"""The coin-betting player."""
+"""The coin-betting player, whose rule has no step size.
+
+It computes each iterate from its starting point and its sums, and so never reads the parameters after its first step.
+"""
 
 from typing import Any
 
@@ -78,7 +81,7 @@ class CoinBettingPlayer(Player):
         """Already done in :meth:`descend`, before the move."""
 
     def finish(self) -> None:
-        self.rollback.spare.clear()  # only the first step saves its start
+        self.rollback.spare.clear()  # Only the first step saves its start.
         super().finish()
 
     def _bet_on_direction(self, parts: list[Part]) -> None:

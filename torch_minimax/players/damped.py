@@ -1,4 +1,4 @@
-"""The damped player."""
+"""The player that keeps only a part of each projected step, as EGDA's dual does. It assumes one move in a step."""
 
 from typing import Any
 

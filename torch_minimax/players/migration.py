@@ -1,4 +1,4 @@
-"""Reading what earlier releases stored: state dicts of earlier formats. They have been checked to be this method's."""
+"""Reading what earlier releases stored: state dicts of earlier formats, once they are known to be this method's."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,4 +1,8 @@
-"""The buffers of a player's modules, such as BatchNorm's statistics."""
+"""The buffers of a player's modules, such as BatchNorm's statistics.
+
+A forward pass changes them, so they are put back after a failed step and after a pass that is not a real one. Only
+the modules that a player was given, or that ``track_buffers`` found, are known.
+"""
 
 from __future__ import annotations
 
@@ -29,6 +33,7 @@ class Snapshot:
         self.tensors, self.values = Vector(), Vector()
 
     def take(self, slots: list[Slot], described_by: Sequence[nn.Module] = ()) -> Snapshot:
+        """Copy the buffers in ``slots``, and the plain attributes of the modules in ``described_by``."""
         self.tensors = Vector([members(module, "buffers")[name] for module, name in slots])
         sizes = [(tensor.shape, tensor.dtype, tensor.device) for tensor in self.tensors]
         if sizes == self._sizes:
@@ -43,7 +48,7 @@ class Snapshot:
         return vars(self) | {"attributes": ()}
 
     def put_back(self, reset: Collection[Tensor] = ()) -> None:
-        """``reset`` holds parameters that a pass has initialised and that have just been put back too."""
+        """Restore the copies. ``reset`` holds the parameters whose initialisation has just been taken back."""
         if self.attributes:
             put_attributes_back(self.attributes, lambda module: self._is_changed(module, reset))
         for (module, name), tensor, value in zip(self.slots, self.tensors, self.values):
@@ -64,7 +69,7 @@ class Snapshot:
 
     def mend_from(self, earlier: Snapshot) -> None:
         """Take the earlier values if a buffer that was finite is not any more. A mask may hold infinities for good."""
-        before = dict(zip(earlier.slots, earlier.values))  # by slot, since moving a module replaces its buffers
+        before = dict(zip(earlier.slots, earlier.values))  # By slot, since `to()` replaces a buffer.
         both = [(new, before[slot]) for slot, new in zip(self.slots, self.values) if slot in before]
         both = [(new, old) for new, old in both if new.shape == old.shape and not (new.is_meta or old.is_meta)]
         if any(not new.isfinite().all() and old.isfinite().all() for new, old in both):
@@ -91,6 +96,7 @@ class ModuleBuffers:
         self.exchange((), [*self.modules, *modules])
 
     def exchange(self, old: Collection[nn.Module], new: Sequence[nn.Module]) -> None:
+        """Follow ``new`` in place of ``old``."""
         gone = set(old)
         self.modules = list(dict.fromkeys([*new, *(module for module in self.modules if module not in gone)]))
         self._members = Members()
@@ -98,9 +104,11 @@ class ModuleBuffers:
             self._after_last_step.take(self._found_slots())
 
     def _found_slots(self) -> list[Slot]:
+        """The writable buffers. They are searched for again only if a module's own have been replaced."""
         if self._members.changed():
             held = [(m, name, b) for m in self.modules for name, b in m.named_buffers(recurse=False)]
-            lazy = any(nn.parameter.is_lazy(buffer) for _, _, buffer in held)  # these change and stay the same object
+            lazy = any(nn.parameter.is_lazy(buffer) for _, _, buffer in held)
+            # A lazy buffer is filled in without becoming another object, so while there is one, look every time.
             self._members = Members() if lazy else Members(self.modules, "buffers")
             if (found := [(module, name) for module, name, buffer in held if _is_writable(buffer)]) != self.slots:
                 self.slots, owners = found, {module for module, name in found if not _is_torchs(name)}
@@ -111,18 +119,22 @@ class ModuleBuffers:
         return [module for module in self.modules if not type(module).__module__.startswith("torch.")]
 
     def begin(self, first_use: bool = False) -> None:
+        """Copy the buffers at the start of a step. At its ``first_use``, any module may initialise itself."""
         if self.modules and (self._found_slots() or first_use):
             self._at_start.take(self.slots, self._users_modules() if first_use else self._described_by)
             self._in_step, self.reset = True, ()
 
     def finish(self) -> None:
+        """Copy the buffers after a step that succeeded, as values that are known to be good."""
         if self._in_step:
             self._after_last_step.take(self._found_slots())
         self._in_step, self._at_start.attributes = False, ()
 
     def undo(self) -> None:
+        """Put the buffers back to where the step began."""
         if self._in_step:
-            self._at_start.mend_from(self._after_last_step)  # a forward pass before the step may have done the damage
+            # A forward pass from before the step may have done the damage.
+            self._at_start.mend_from(self._after_last_step)
             self._at_start.put_back(self.reset)
         self._in_step = False
 
@@ -166,4 +178,5 @@ def _is_torchs(name: str) -> bool:
 def _is_writable(buffer: Tensor) -> bool:
     if nn.parameter.is_lazy(buffer) or buffer.layout != torch.strided or buffer.is_inference():
         return False
-    return all(stride or size <= 1 for stride, size in zip(buffer.stride(), buffer.shape))  # not an expanded view
+    # An expanded view has a stride of zero, and cannot be written to.
+    return all(stride or size <= 1 for stride, size in zip(buffer.stride(), buffer.shape))

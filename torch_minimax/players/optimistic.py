@@ -1,4 +1,7 @@
-"""The optimistic player."""
+"""The player that corrects each step by its gradient's latest change.
+
+It keeps the gradient that it is handed, so it copies one whose memory a later pass may reuse.
+"""
 
 from ..tensors.vector import Gradient, Vector
 from .player import Part, Player

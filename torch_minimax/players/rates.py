@@ -1,4 +1,4 @@
-"""Carrying something that was measured at one step size over to another."""
+"""Carrying something that was measured at one step size over to another, as a scheduler makes necessary."""
 
 import torch
 

@@ -13,7 +13,8 @@ from ..tensors.private import steps_on_overflow
 from .player import Player
 
 
-@steps_on_overflow  # or the batch that overflowed would linger, and ranks that did step would wait for this one
+# If a GradScaler skipped `step`, the batch would stay open, and the ranks that did step would wait for this one.
+@steps_on_overflow
 class SelfContained(Player):
     """A dual player whose state is in ``memory``, and whose step does not depend on the gradient's scale."""
 

@@ -1,4 +1,4 @@
-"""The smoothed player."""
+"""The player that is pulled towards a slow average of itself. That anchor moves only when a step has succeeded."""
 
 from typing import Any
 

@@ -1,4 +1,7 @@
-"""Reading the state dict of the stock optimizer that a player has replaced."""
+"""Reading the state dict of the stock optimizer that a player has replaced.
+
+Such a dict names no class, so it is matched by its groups, its options and the shapes of its state.
+"""
 
 from typing import Any
 
@@ -9,13 +12,7 @@ from ..stock.group_options import NAMES_SGD_OPTIONS, SGD_OPTIONS, stock_options
 
 def from_stock(saved: dict[str, Any], optimizer: Any, entries: dict[Any, Any], names: dict[Any, str]) -> dict[str, Any]:
     """``saved`` in our format. ``entries`` describes each player. A dual's moments need no change of sign."""
-    sizes = [len(group["params"]) for group in optimizer.param_groups]
-    if "state" not in saved or (found := [len(group["params"]) for group in saved["param_groups"]]) != sizes:
-        raise ValueError(
-            f"the checkpoint has no format version, so it is not from {optimizer.name}, nor from a stock optimizer "
-            f"with groups of {sizes} tensors{f' (it has {found})' if 'state' in saved else ''}. "
-            "Those of two optimizers go into game.primal and game.dual"
-        )
+    _require_same_groups(saved, optimizer)
     owners = {id(group): player for player in entries for group in player.param_groups}
     states: dict[Any, Any] = {}
     groups, steps = [], dict.fromkeys(entries, 0)
@@ -30,12 +27,24 @@ def from_stock(saved: dict[str, Any], optimizer: Any, entries: dict[Any, Any], n
                 steps[player] = max(steps[player], int(state.get("step", 1)))
         kept = {key: value for key, value in group.items() if key != "maximize"}
         groups.append({key: value for key, value in live.items() if key != "params"} | kept | {"player": names[player]})
-    players = []
-    for player, entry in entries.items():
-        counters = {key: 0 for key in ("averaged", "grad_evals") if key in player.memory} | {"steps": steps[player]}
-        kept = player.memory if player.self_contained else {}
-        players.append(entry | {"memory": kept | counters, "laid_out": []})
+    players = [entry | {"memory": _memory(player, steps[player]), "laid_out": []} for player, entry in entries.items()]
     return {"state": states, "param_groups": groups, "players": players}
+
+
+def _memory(player: Any, steps: int) -> dict[str, Any]:
+    """Fresh counters. A stock optimizer knows nothing of a self-contained player's variables, so those stay."""
+    counters = {key: 0 for key in ("averaged", "grad_evals") if key in player.memory} | {"steps": steps}
+    return (player.memory if player.self_contained else {}) | counters
+
+
+def _require_same_groups(saved: dict[str, Any], optimizer: Any) -> None:
+    sizes = [len(group["params"]) for group in optimizer.param_groups]
+    if "state" not in saved or (found := [len(group["params"]) for group in saved["param_groups"]]) != sizes:
+        raise ValueError(
+            f"the checkpoint has no format version, so it is not from {optimizer.name}, nor from a stock optimizer "
+            f"with groups of {sizes} tensors{f' (it has {found})' if 'state' in saved else ''}. "
+            "Those of two optimizers go into game.primal and game.dual"
+        )
 
 
 def _require_same_rule(player: Any, live: dict[str, Any], group: dict[str, Any], base: Any) -> None:

@@ -1,9 +1,14 @@
-"""The options that a group written for a stock optimizer brings along."""
+"""The options that a group written for a stock optimizer brings along, such as ``momentum``.
+
+A base reads its own. For a group with no base, plain steps take SGD's, and any other option is warned of.
+"""
+
+from __future__ import annotations
 
 import inspect
 from collections.abc import Collection
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -11,6 +16,9 @@ from torch.optim import Optimizer
 
 from ..errors import NoEffectWarning, warn
 from ..tensors.vector import Vector
+
+if TYPE_CHECKING:
+    from ..players.groups import Grouped
 
 #: Plain steps are SGD's, so they take these.
 SGD_OPTIONS = frozenset({"weight_decay", "momentum", "dampening", "nesterov"})
@@ -30,7 +38,7 @@ def stock_options() -> frozenset[str]:
 def warn_of_unread(given: dict[str, Any], base: Optimizer | None, own: Collection[str]) -> None:
     """``given`` is the group as the user wrote it. Keys that are nobody's option, such as a name, are fine."""
     if base is not None and not type(base).__module__.startswith("torch."):
-        return  # it may read anything
+        return  # Another library's optimizer may read any key.
     read = {*own, *(SGD_OPTIONS if base is None else base.defaults)}
     options = [key for key in given if key in stock_options() or key in _OF_A_PAIR or str(key).startswith("dual_")]
     if unread := [key for key in options if key not in read and (isinstance(given[key], Tensor) or given[key])]:
@@ -42,7 +50,7 @@ def warn_of_unread(given: dict[str, Any], base: Optimizer | None, own: Collectio
         )
 
 
-def sgd_direction(player: Any, group: dict[str, Any], params: Vector, grads: Vector) -> Vector:
+def sgd_direction(player: Grouped, group: dict[str, Any], params: Vector, grads: Vector) -> Vector:
     """``grads`` with the decay and the momentum of ``torch.optim.SGD``, whose ``momentum_buffer`` this keeps too."""
     descent = Vector([grad.to_dense() for grad in grads]).times(-player.sign)
     if decay := group.get("weight_decay"):

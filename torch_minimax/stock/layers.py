@@ -1,9 +1,14 @@
-"""Following the modules that a player was given, when their layers are replaced."""
+"""Following the modules that a player was given, when their layers are replaced.
+
+A stock loop would build a new optimizer then. Only a player that was given modules can notice, between steps.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor, nn
 
@@ -11,13 +16,16 @@ from ..errors import GradientWarning, warn
 from ..tensors.private import is_flattened, members
 from ..tensors.ranks import is_sharded
 
+if TYPE_CHECKING:
+    from ..players.groups import Grouped
+
 
 class Members:
     """Tells at little cost whether some modules' own parameters, buffers or children are still the same objects."""
 
     def __init__(self, modules: Iterable[nn.Module] | None = None, *kinds: str) -> None:
         self._views = [members(module, kind).values() for module in modules or () for kind in kinds]
-        self._alive = list(chain.from_iterable(self._views))  # so that no id is used again
+        self._alive = list(chain.from_iterable(self._views))  # Holding them keeps their ids from being reused.
         self._ids = None if modules is None else list(map(id, self._alive))
 
     def __reduce__(self) -> Any:
@@ -46,7 +54,8 @@ class Layers:
         self._given.append(_Given(group, module, dict(module.named_parameters()), list(module.modules())))
         self._members = Members()
 
-    def follow(self, player: Any) -> None:
+    def follow(self, player: Grouped) -> None:
+        """Bring the player's groups and buffers in line with its modules, if those have changed."""
         if not (self._given and self._members.changed()):
             return
         before = [part for given in self._given for part in given.parts]
@@ -62,7 +71,7 @@ class Layers:
         self._members = Members(parts, "parameters", "modules")
 
 
-def _adopt_replacements(player: Any, given: _Given, in_use: set[nn.Parameter]) -> None:
+def _adopt_replacements(player: Grouped, given: _Given, in_use: set[nn.Parameter]) -> None:
     named, params, strangers = dict(given.module.named_parameters()), given.group["params"], []
     claimed: set[Tensor] = getattr(player.vet_group, "claimed", set())
     known = {*claimed, *given.named.values(), *(param for group in player.param_groups for param in group["params"])}
@@ -70,7 +79,7 @@ def _adopt_replacements(player: Any, given: _Given, in_use: set[nn.Parameter]) -
     for name, new in named.items():
         if new in known:
             continue
-        if (old := given.named.get(name)) in places:
+        if (old := given.named.get(name)) is not None and old in places:
             player.admit(new, given.group)
             params[places[old]] = new
             claimed.discard(old)

@@ -4,13 +4,18 @@ To learn which tensors to load into, it steps a fresh optimizer on zero gradient
 That step creates the state here too, but does not count: the first real one starts afresh.
 """
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 from torch.optim import Optimizer
 
 from ..tensors.ranks import local_part
+
+if TYPE_CHECKING:
+    from ..players import Player
 
 
 def is_probe(optimizer: Optimizer) -> bool:
@@ -22,7 +27,7 @@ def is_probe(optimizer: Optimizer) -> bool:
     return bool(grads) and all(grad is not None and not local_part(grad).any() for grad in grads)
 
 
-def create_placeholders(players: Sequence[Any], step: Callable[[], None]) -> None:
+def create_placeholders(players: Sequence[Player], step: Callable[[], None]) -> None:
     """Take ``step`` for the state that it creates, unless there is some already."""
     if any(player.memory["steps"] or any(player.placeholders) for player in players):
         return
@@ -47,7 +52,7 @@ def create_placeholders(players: Sequence[Any], step: Callable[[], None]) -> Non
             player.memory, player.placeholders = memory, [True, *(base not in dict(ready) for base in player.bases)]
 
 
-def drop_placeholders(player: Any) -> None:
+def drop_placeholders(player: Player) -> None:
     """Clear that state before the first real step."""
     for state, is_placeholder in zip((player.own_state, *(base.state for base in player.bases)), player.placeholders):
         if is_placeholder:

@@ -3,13 +3,18 @@
 A stock optimizer reads its groups afresh in every step, so loops that grow or prune a model edit them directly.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from itertools import chain
 from operator import itemgetter, methodcaller
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
+
+if TYPE_CHECKING:
+    from ..players.groups import Grouped
 
 _params_of, _size = itemgetter("params"), methodcaller("size")
 
@@ -27,7 +32,7 @@ class Roster:
     def __reduce__(self) -> Any:
         return Roster, ()
 
-    def update(self, player: Any) -> None:
+    def update(self, player: Grouped) -> None:
         """Drop the state of tensors that have gone or changed size. If none has, this costs one comparison."""
         params = list(chain.from_iterable(map(_params_of, player.param_groups)))
         if (seen := [*map(id, params), *map(_size, params)]) == self._seen:

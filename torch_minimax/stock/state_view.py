@@ -1,9 +1,17 @@
-"""``optimizer.state`` as torch.optim has it, over the places where players and their bases keep it."""
+"""``optimizer.state`` as torch.optim has it, over the places where players and their bases keep it.
+
+It is a view for users and frameworks, and holds nothing itself. A step never goes through it.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, MutableMapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
+
+if TYPE_CHECKING:
+    from ..players.groups import Grouped
 
 _ABSENT = object()
 
@@ -49,13 +57,13 @@ class ParameterState(MutableMapping[str, Any]):
 class StateView(MutableMapping[Tensor, Any]):
     """Each parameter's state. Removing it spares the running average, which a stock loop keeps elsewhere."""
 
-    def __init__(self, players: Sequence[Any]) -> None:
+    def __init__(self, players: Sequence[Grouped]) -> None:
         self._players = players
 
     def _stores(self) -> list[dict[Tensor, Any]]:
         return [store for player in self._players for store in (player.own_state, *(b.state for b in player.bases))]
 
-    def _owner(self, param: Tensor) -> Any:
+    def _owner(self, param: Tensor) -> Grouped:
         for player in self._players:
             if param in player.own_state or player.bases.of([param]):
                 return player

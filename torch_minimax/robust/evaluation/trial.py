@@ -77,6 +77,7 @@ class Trial:
                 self.notes += doubts_of_gradient(self.classify, self.around, self.labels)
 
     def run_attack(self, name: str, attack: str | Attack, after_each_round: Callable[[], None]) -> None:
+        """Attack the examples that have withstood all earlier attacks. ``faced`` counts those attacks."""
         standing = self.chances[-1] > 0 if self.chances else self.withstood > self.faced
         if self.chances:
             self.chances.append(self.chances[-1].clone())
