@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .errors import StateWarning, UnsupportedError, warn
+from .errors import NoEffectWarning, StateWarning, UnsupportedError, warn
 from .pair import Pair
 from .robust import FreeLB
 
@@ -31,6 +31,8 @@ class MinimaxTrainer(Trainer):
             raise TypeError(f"adversary must be tm.FGM(...) or tm.FreeLB(...), got {adversary!r}")
         super().__init__(*args, **options)
         self.adversary = adversary
+        if adversary is not None and self.args.torch_compile:
+            warn("torch_compile has no effect on training with an adversary, whose passes run eagerly", NoEffectWarning)
         #: The pair itself; ``optimizer`` becomes Accelerate's wrapper.
         self.game = game = self.optimizer if isinstance(self.optimizer, Pair) else None
         if game is not None:
@@ -53,7 +55,7 @@ class MinimaxTrainer(Trainer):
         try:
             embedding: Any = self.accelerator.unwrap_model(model).get_input_embeddings()
             mask = inputs.get("attention_mask")
-            return adversary.run(embedding, lambda: stock_step(model, dict(inputs), *args, **options), mask)
+            return adversary.run(embedding, lambda: stock_step(model, dict(inputs), *args, **options), mask, inputs)
         finally:
             del vars(self)["compute_loss"]
             if own is not None:
