@@ -5,7 +5,8 @@ from functools import partial
 
 import pytest
 import torch
-from table import assert_same
+from helpers.text_models import ascend_by_hand, batch_for, build, embedded_loss
+from table import LONG, assert_same
 from torch.nn.functional import cross_entropy, normalize
 
 import torch_minimax as tm
@@ -27,16 +28,31 @@ def bert():
 
 
 @pytest.fixture
-def train(tmp_path):
+def arguments(tmp_path):
     from accelerate.state import AcceleratorState, GradientState
     from transformers import TrainingArguments
 
-    def run(model, optimizer, accumulate=1, resume=None, losses=None, stock=False, **options):
+    quiet = {"report_to": [], "disable_tqdm": True, "use_cpu": True, "remove_unused_columns": False}
+    yield partial(TrainingArguments, str(tmp_path), **quiet)
+    AcceleratorState._reset_state(True)
+    GradientState._reset_state()
+
+
+@pytest.fixture
+def train(tmp_path, arguments):
+    def run(
+        model, optimizer, accumulate=1, resume=None, losses=None, stock=False, late=False, schedule=None, **options
+    ):
         from transformers import Trainer
 
         class InOrder(Trainer if stock else tm.huggingface.MinimaxTrainer):
             def _get_train_sampler(self, *args):
                 return torch.utils.data.SequentialSampler(TOKENS)
+
+            def create_optimizer(self, model=None):
+                if late:
+                    self.optimizer = optimizer
+                return self.optimizer
 
             def compute_loss(self, model, inputs, return_outputs=False, num_items_in_batch=None):
                 groups, labels = inputs.pop("groups"), inputs.pop("labels")
@@ -44,18 +60,15 @@ def train(tmp_path):
                 return each.mean() if losses is None else losses(each, groups)
 
         batches = {"per_device_train_batch_size": 6 // accumulate, "gradient_accumulation_steps": accumulate}
-        quiet = {"report_to": [], "disable_tqdm": True, "use_cpu": True, "remove_unused_columns": False}
         plan = {"max_steps": 4, "save_steps": 2, "lr_scheduler_type": "constant", "max_grad_norm": 0.5}
         columns = zip(TOKENS, MASK, LABELS, GROUPS)
         rows = [dict(zip(("input_ids", "attention_mask", "labels", "groups"), row)) for row in columns]
-        arguments = TrainingArguments(str(tmp_path), **batches, **quiet, **plan)
-        trainer = InOrder(model, arguments, train_dataset=rows, optimizers=(optimizer, None), **options)
+        optimizers = (None if late else optimizer, schedule)
+        trainer = InOrder(model, arguments(**batches, **plan), train_dataset=rows, optimizers=optimizers, **options)
         trainer.model_accepts_loss_kwargs = False
         trainer.train(resume and str(tmp_path / resume))
 
-    yield run
-    AcceleratorState._reset_state(True)
-    GradientState._reset_state()
+    return run
 
 
 def by_hand(model, shares, epsilon=0.0, lr=0.0, weights=None):
@@ -109,6 +122,75 @@ def test_group_dro(name, accumulate, train):
         model, weights, game, losses = group_dro()
         train(model, game, accumulate, resume, losses, adversary=adversary)
         close((model.state_dict(), weights.detach()), expected)
+
+
+def test_a_pair_from_create_optimizer_resumes_with_its_dual(train):
+    expected = by_hand(bert(), [1], weights=torch.full((3,), 1 / 3).double())
+    for resume in (None, "checkpoint-2"):
+        model, weights, game, losses = group_dro()
+        train(model, game, 1, resume, losses, late=True)
+        close((model.state_dict(), weights.detach()), expected)
+    model, _, game, losses = group_dro(tm.ExtraGradient)
+    with pytest.raises(tm.UnsupportedError, match="one gradient a step"):
+        train(model, game, losses=losses, late=True)
+
+
+def test_a_scheduler_on_the_primal_spares_the_groups_step_and_resumes(train):
+    ends = []
+    for resume in (None, "checkpoint-2"):
+        game = tm.GDA(model := bert(), groups := tm.GroupWeights(3, step=0.5), lr=0.01, base=adamw)
+        train(
+            model, game, 2, resume, groups, schedule=torch.optim.lr_scheduler.LambdaLR(game.primal, lambda i: 1 - i / 4)
+        )
+        assert [player.param_groups[0]["lr"] for player in (game.primal, groups)] == [0, 0.5]
+        ends.append((model.state_dict(), groups.weights))
+    close(*ends)
+
+
+@pytest.mark.parametrize("family", ["T5", "XLNet-choices", pytest.param("BART", marks=LONG)])
+def test_a_family_takes_the_step_of_a_loop_by_hand(family, arguments):
+    adversary, batch, model = ADVERSARIES["FreeLB"][0], batch_for(family), build(family)
+    states = []
+
+    class Recording(tm.huggingface.MinimaxTrainer):
+        def _get_train_sampler(self, *args):
+            return range(8)
+
+        def training_step(self, *args, **options):
+            states.append(torch.get_rng_state())
+            return super().training_step(*args, **options)
+
+    rows = 2 * [dict(zip(batch, row)) for row in zip(*batch.values())]
+    plan = arguments(max_steps=1, per_device_train_batch_size=4, gradient_accumulation_steps=2, max_grad_norm=0)
+    optimizers = (torch.optim.SGD(model.parameters(), 1.0), None)
+    trainer = Recording(model, plan, train_dataset=rows, optimizers=optimizers, adversary=adversary)
+    trainer.model_accepts_loss_kwargs = False
+    trainer.train()
+    assert not torch.equal(*states)
+    expected = build(family)
+    for state in states:
+        torch.set_rng_state(state)
+        ascend_by_hand(*embedded_loss(expected, batch), adversary)
+    torch.optim.SGD(expected.parameters(), 0.5).step()
+    close(model.state_dict(), expected.state_dict())
+
+
+def test_compute_loss_may_rearrange_the_batch(arguments):
+    class Twice(tm.huggingface.MinimaxTrainer):
+        def compute_loss(self, model, inputs, **options):
+            return model(torch.cat([inputs["input_ids"]] * 2)).logits.square().mean()
+
+    seen, model = [], bert()
+    model.bert.embeddings.LayerNorm.register_forward_pre_hook(lambda _, given: seen.append(given[0].detach()))
+    rows = [{"input_ids": row} for row in TOKENS[:6]]
+    Twice(model, arguments(max_steps=1), train_dataset=rows, adversary=tm.FGM(0.3)).train()
+    close((seen[1] - seen[0]).view(2, 6, -1).norm(dim=(0, 2)), torch.full((6,), 0.3).double())
+
+
+def test_torch_compile_is_said_to_have_no_effect(arguments):
+    (plan := arguments()).torch_compile = True
+    with pytest.warns(tm.errors.NoEffectWarning, match="run eagerly"):
+        tm.huggingface.MinimaxTrainer(bert(), plan, adversary=tm.FGM(0.3))
 
 
 def test_the_stock_trainer_takes_a_pair_and_its_checkpoint_is_known_to_lack_the_weights(train):

@@ -23,8 +23,12 @@ class MinimaxTrainer(Trainer):
 
     Args:
         adversary: ``tm.FGM`` or ``tm.FreeLB``, which perturbs the output of ``model.get_input_embeddings()``.
-        optimizers: ``(pair, scheduler or None)``, where the pair can step on ``.grad``.
+        optimizers: ``(pair, scheduler or None)``, where the pair can step on ``.grad``. ``create_optimizer`` may make
+            the pair instead. The default scheduler scales both players' steps; one on ``pair.primal`` spares the dual.
     """
+
+    #: The pair itself; ``optimizer`` becomes Accelerate's wrapper.
+    game: Pair | None = None
 
     def __init__(self, *args: Any, adversary: FreeLB | None = None, **options: Any) -> None:
         if not (adversary is None or isinstance(adversary, FreeLB)):
@@ -33,14 +37,24 @@ class MinimaxTrainer(Trainer):
         self.adversary = adversary
         if adversary is not None and self.args.torch_compile:
             warn("torch_compile has no effect on training with an adversary, whose passes run eagerly", NoEffectWarning)
-        #: The pair itself; ``optimizer`` becomes Accelerate's wrapper.
-        self.game = game = self.optimizer if isinstance(self.optimizer, Pair) else None
-        if game is not None:
+
+    @property
+    def optimizer(self) -> Any:
+        return self._optimizer
+
+    @optimizer.setter
+    def optimizer(self, optimizer: Any) -> None:
+        # Every way to give the Trainer an optimizer ends here, before a checkpoint is loaded into it.
+        game, before = _pair_in(optimizer), _pair_in(vars(self).get("_optimizer"))
+        if game is not None and game is not before:
             if not game.simultaneous:
                 raise UnsupportedError(
                     f"Trainer takes one gradient a step, and {game.name} needs more: use GDA or OptimisticGDA"
                 )
             _checkpoint_tensors_beside(self.model, game)
+        if game is not before:
+            self.game = game
+        self._optimizer = optimizer
 
     def training_step(self, model: nn.Module, inputs: Any, *args: Any, **options: Any) -> Tensor:
         if self.game is not None and not self.game.tracks(model):
@@ -60,6 +74,12 @@ class MinimaxTrainer(Trainer):
             del vars(self)["compute_loss"]
             if own is not None:
                 vars(self)["compute_loss"] = own
+
+
+def _pair_in(optimizer: Any) -> Pair | None:
+    while optimizer is not None and not isinstance(optimizer, Pair):
+        optimizer = vars(optimizer).get("optimizer")
+    return optimizer
 
 
 def _checkpoint_tensors_beside(model: Any, game: Pair) -> None:
