@@ -218,10 +218,21 @@ def test_ids_that_cannot_be_traced_have_their_examples_first_and_a_square_is_war
         FGM.backward(net.embed, net)
 
 
+def test_batches_of_two_sizes_are_separate_examples():
+    embedding, seen = nn.Embedding(20, 3), []
+
+    def loss():
+        seen.append(torch.cat([embedding(FIRST), embedding(SECOND[:3])]))
+        return seen[-1].square().sum()
+
+    with pytest.warns(tm.errors.AttackWarning, match="4 rows in one place and 3"):
+        FGM.backward(embedding, loss)
+    close((seen[1] - seen[0]).flatten(1).norm(dim=1), torch.full((7,), 0.3))
+
+
 def test_what_cannot_be_done_exactly_is_refused_and_leaves_no_hook():
     net, lengths = Net(partial(checkpointed, False)), iter([4, 3])
     for words, loss in {
-        "which example": lambda: net.embed(FIRST).sum() + net.embed(SECOND[:3]).sum(),
         "activation checkpointing": lambda: net(FIRST, FIRST),
         "same way in each pass": lambda: net.embed(FIRST[:, : next(lengths)]).sum(),
     }.items():

@@ -21,8 +21,8 @@ class FreeLB:
     those of all its choices. The passes over a batch share their dropout masks, as in the authors' code.
 
     The examples are along the first dimension of the ids that the model is called with; inside, it may rearrange them.
-    If the loss calls a model several times, the same row is the same example. Examples that are packed into one row are
-    refused. A model from ``torch.compile`` runs eagerly in these passes, since compiled code can skip hooks.
+    If the loss calls a model on several batches of one size, the same row is the same example. Examples that are packed
+    into one row are refused. A model from ``torch.compile`` runs eagerly here, since compiled code can skip hooks.
 
     Args:
         epsilon: the ball's radius.

@@ -123,7 +123,7 @@ class Hooks(ExitStack):
     def _add_call(self, shard: Shard, layer: nn.Module, ids: Tensor | None, output: Tensor) -> None:
         layout = self._layouts.get(threading.get_ident()) or Layout(batch=ids)
         examples, real = layout.locate(ids, output)
-        shard.size, examples = max(shard.size, layout.size or 0), sent(examples.flatten().contiguous(), output.device)
+        shard.size, examples = max(shard.size, layout.size), sent(examples.flatten().contiguous(), output.device)
         # How many entries later calls will add is not known yet, so an example's first call has the whole start.
         fresh = torch.ones(shard.size, dtype=torch.bool, device=output.device)
         for call in shard.calls:

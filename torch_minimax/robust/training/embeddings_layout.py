@@ -59,7 +59,9 @@ class Layout(TorchFunctionMode):
 
     def __init__(self, mask: Tensor | None = None, batch: Any = None) -> None:
         super().__init__()
-        self.mask, self.size = mask, None if mask is None else len(mask)
+        #: ``size`` is the number of examples so far.
+        self.mask, self.size = mask, 0 if mask is None else len(mask)
+        self._first_of: dict[int, int] = {} if mask is None else {len(mask): 0}
         #: The outermost module that is running. Integer tensors that it neither holds nor makes are its inputs.
         self.model: nn.Module | None = None
         self._numbers = WeakIdKeyDictionary()
@@ -82,15 +84,19 @@ class Layout(TorchFunctionMode):
         # Nothing leads back to the batch, so the examples must come first.
         lengths = [shape[0] for _, shape in self._inputs if len(shape) > 1]
         if lengths and len(output) not in lengths:
-            self._require_size(lengths[0])
-        self._require_size(len(output))
+            raise UnsupportedError(
+                f"cannot tell which example each embedding belongs to: the batch has {lengths[0]} examples, but the "
+                f"layer's output has {len(output)} rows, from ids that cannot be traced to the batch. Give the layer "
+                "ids with one row for each example"
+            )
         if by_token and len(output) > 1 and len(output) in output.shape[1:-1]:
             warn(
                 f"the ids of shape {tuple(output.shape[:-1])} cannot be traced to the batch, so the examples are "
                 "taken to be along their first dimension. If they are not, the radius is wrong",
                 AttackWarning,
             )
-        rows = torch.arange(len(output), device="cpu").view(-1, *[1] * (output.ndim - 2)).expand(output.shape[:-1])
+        rows = torch.arange(len(output), device="cpu") + self._first_example(len(output))
+        rows = rows.view(-1, *[1] * (output.ndim - 2)).expand(output.shape[:-1])
         return rows, self.mask != 0 if self.mask is not None and self.mask.shape == rows.shape else None
 
     def _look_up(self, numbers: Tensor) -> tuple[Tensor, Tensor | None] | None:
@@ -98,8 +104,7 @@ class Layout(TorchFunctionMode):
         for first, shape in self._inputs:
             places = numbers - first
             if (here := (places >= 0) & (places < shape.numel())).any():
-                self._require_size(shape[0])
-                examples = torch.where(here, places // shape[1:].numel(), examples)
+                examples = torch.where(here, self._first_example(shape[0]) + places // shape[1:].numel(), examples)
                 if (mask := self.mask) is not None and mask.shape == shape:
                     kept = (mask.flatten()[sent(places * here, mask.device)] != 0) & sent(here, mask.device)
                     real = kept if real is None else real | kept
@@ -112,14 +117,18 @@ class Layout(TorchFunctionMode):
                 return sequences.expand_as(examples), real
         return None
 
-    def _require_size(self, size: int) -> None:
-        if self.size not in (None, size):
-            raise UnsupportedError(
-                f"cannot tell which example each embedding belongs to: the batch has {self.size} examples along its "
-                f"first dimension in one place and {size} in another. Give the mask and all token ids one row for each "
-                "example, as in examples × choices × tokens, and reshape them inside the model"
-            )
-        self.size = size
+    def _first_example(self, rows: int) -> int:
+        """Tensors with equally many rows share their examples. Those of another batch size are numbered after them."""
+        if rows not in self._first_of:
+            if self._first_of:
+                warn(
+                    f"the token ids and the mask have {next(iter(self._first_of))} rows in one place and {rows} in "
+                    "another, so each of these rows is taken for an example with its own epsilon. If several are one "
+                    "example's, pass them as examples × choices × tokens, and reshape them inside the model",
+                    AttackWarning,
+                )
+            self._first_of[rows], self.size = self.size, self.size + rows
+        return self._first_of[rows]
 
     def _add_input(self, ids: Tensor) -> None:
         first, shape = sum(shape.numel() for _, shape in self._inputs), ids.shape
