@@ -54,7 +54,7 @@ def library_lifted(mu, A, steps):
 def test_lifted_slide_drops_the_division():
     mu, rule = np.ones(2), lambda k: (4 / 5, np.array([4.0, 4.0]))
     assert numpy_lifted(mu, 2, rule, 500, divide=False) > 0.2
-    assert max(numpy_lifted(mu, 2, rule, 500), library_lifted(mu, 2, 500)) < 1e-10
+    assert numpy_lifted(mu, 2, rule, 500) < 1e-10 and library_lifted(mu, 2, 500) < 1e-10
 
 
 def test_lifted_decaying_step_needs_the_coupling_squared():

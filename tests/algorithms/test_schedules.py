@@ -33,7 +33,7 @@ def test_never_uphill_on_a_slope(row, base):
         before = x.item(), y.item()
         game.step(lambda: x - y)
         moves += [(x.item() - before[0]) / (factor or 1), (y.item() - before[1]) / (factor or 1)]
-    assert max(moves) <= 1e-12 and min(moves[2:]) >= 2 * min(moves[:2])
+    assert all(move <= 1e-12 for move in moves) and min(moves[2:]) >= 2 * min(moves[:2])
 
 
 @having("scheduler")

@@ -1,5 +1,7 @@
 """Problems with known constants, and the cost of solving them."""
 
+import math
+
 import torch
 
 import torch_minimax as tm
@@ -22,9 +24,11 @@ def cost(problem, method, budget, tolerance=1e-6, **options):
     """The pair once it is within ``tolerance``, which must take at most ``budget`` calls."""
     game, closure, x, y = problem.start(method, **options)
     near = tolerance * problem.distance(problem.x0, problem.y0)
-    while problem.distance(x, y) > near:
+    assert 0 < near < math.inf
+    while (distance := problem.distance(x, y)) > near:
         game.step(closure)
         assert game.grad_evals <= budget
+    assert distance <= near, "a distance of NaN is not convergence"
     return game
 
 
