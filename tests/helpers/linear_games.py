@@ -86,9 +86,10 @@ class LinearGame:
         self.labels = (self.logits(self.x).argmax(dim=1) + (torch.arange(SIZE) == 3)) % case.classes
         self.fixed = (torch.rand(size) < 0.4) & (torch.arange(size) > 0) & case.fixed
         self.relative = self.units * (0.1 + torch.rand(size)) if case.radii else self.units.min().expand(size)
-        shares = torch.logspace(-3, 2, 40).tolist()
+        # Neighbours are 0.14% apart, so one example breaks with under 0.5% to spare, and a short radius misses it.
+        shares = torch.logspace(-3, 2, 2**13).tolist()
         place = bisect_left(shares, case.broken, key=lambda share: 1 - self.robust(share).double().mean().item())
-        self.factor = [*shares, 0.3][place]
+        self.factor = 1.003 * [*shares, 0.3][place]
 
     def rounded(self, values):
         return values.to(self.case.dtype).double()
@@ -105,11 +106,13 @@ class LinearGame:
             change = (toward.sign() * radii).clamp(down, up)
         else:
             near, far = (torch.full((SIZE, self.case.classes, 1), end).double() for end in (-120.0, 120.0))
+            push, room = toward.abs() * radii, (up.where(toward > 0, -down) / radii).nan_to_num()
             for _ in range(40):
                 middle = (near + far) / 2
-                change = (middle.exp() * toward * radii**2).clamp(down, up)
-                inside = (change / radii).nan_to_num().norm(dim=2, keepdim=True) <= 1
+                moves = (middle.exp() * push).clamp_(max=room)  # in each feature's radius
+                inside = moves.norm(dim=2, keepdim=True) <= 1
                 near, far = middle.where(inside, near), far.where(inside, middle)
+            change = toward.sign() * radii * moves
         logits = self.logits(self.x)
         lead = logits - logits.gather(1, self.labels[:, None]) + (toward * change).sum(dim=2)
         lead += slack * (toward.abs() * self.rounding(factor)[:, None]).sum(dim=2)

@@ -9,11 +9,12 @@ from functools import partial
 import pytest
 import torch
 from helpers.generating import examples
-from helpers.linear_games import LinearGame, cases, network
-from hypothesis import Phase, given
+from helpers.linear_games import Case, LinearGame, cases, network
+from hypothesis import given
 from hypothesis import strategies as st
 
 import torch_minimax as tm
+from torch_minimax.robust.threats.threat import Neighbourhood
 
 evaluate = partial(tm.evaluate, progress=False, keep_inputs=True, queries=10)
 pytestmark = pytest.mark.filterwarnings("ignore::hypothesis.errors.HypothesisWarning")
@@ -31,7 +32,7 @@ def check(case, attacks=("apgd", "apgd_targeted", "square")):
         warnings.simplefilter("always")
         found = evaluate(**game.arguments(), attacks=attacks, targets=2)
     robust = found.withstood > len(found.attacks)
-    assert game.is_allowed(found.inputs).all()
+    assert game.is_allowed(found.inputs).all(), "outside the threat"
     assert not (game.robust(game.factor * 1.001, slack=8) & ~robust).any(), "too low"
     saturated = case.output in ("softmax", "sigmoid") and any("sigmoid or softmax" in str(w.message) for w in told)
     assert saturated or not (robust & ~game.robust(game.factor * 0.999, slack=-8)).any(), "too high"
@@ -43,21 +44,61 @@ def test_each_example_of_a_linear_model_gets_its_exact_result(case, attacks):
     check(case, attacks)
 
 
+#: With this seed, an example falls only to a class that is not among its two likeliest.
+CROWDED = Case(
+    seed=1,
+    norm="linf",
+    broken=0.8,
+    bounds="unit",
+    scale=1.0,
+    spread=0,
+    radii=False,
+    fixed=True,
+    shape=(7,),
+    dtype=torch.float64,
+    classes=14,
+    confidence=1.0,
+    output="logits",
+    normalised=False,
+    loader="tensors",
+    batch_size=250,
+)
+
+
+@pytest.mark.parametrize("norm", ["linf", "l2"])
+@pytest.mark.parametrize("attacks", ["apgd_targeted", "race"])
+@pytest.mark.parametrize("fixed", [False, True])
+def test_classes_beyond_the_targets_are_reached_at_the_full_radius(fixed, attacks, norm, weak_attacks):
+    check(replace(CROWDED, norm=norm, fixed=fixed), attacks)
+
+
+@pytest.mark.parametrize("norm", ["linf", "l2"])
+def test_each_batch_gets_its_own_examples_bounds(norm):
+    check(replace(CROWDED, norm=norm, bounds="per example", batch_size=5), "apgd_targeted")
+
+
+#: What is replaced, by what, and how the check must then fail.
 FAULTS = {
-    "a fixed feature moves": ("threats.threat.Radii.scale_for", lambda *_: None),
+    "a fixed feature moves": ("threats.threat.Radii.scale_for", lambda *_: None, "outside the threat"),
     "unlikely classes are not tried": (
         "attacks.ensemble.worst_if_linear",
         lambda classify, around, *_, draws: around.clean,
+        "too high",
+    ),
+    "the radius is 1% short": (
+        "evaluation.trial.Neighbourhood",
+        lambda clean, epsilon, *others, scale: Neighbourhood(clean, 0.99 * epsilon, *others, scale=scale),
+        "too high",
     ),
 }
 
 
-@pytest.mark.parametrize("fault", FAULTS)
-def test_a_planted_fault_is_found(fault, monkeypatch):
-    monkeypatch.setattr(f"torch_minimax.robust.{FAULTS[fault][0]}", FAULTS[fault][1])
-    with pytest.raises(AssertionError):
-        hard = cases().map(lambda case: replace(case, classes=14, shape=(7,), output="logits"))
-        examples(300, phases=[Phase.generate])(given(hard)(lambda case: check(case, "apgd_targeted")))()
+@pytest.mark.parametrize("norm", ["linf", "l2"])
+@pytest.mark.parametrize(("name", "fault", "message"), FAULTS.values(), ids=FAULTS)
+def test_a_planted_fault_is_found(name, fault, message, norm, monkeypatch):
+    monkeypatch.setattr(f"torch_minimax.robust.{name}", fault)
+    with pytest.raises(AssertionError, match=message):
+        check(replace(CROWDED, norm=norm), "apgd_targeted")
 
 
 @pytest.mark.filterwarnings("ignore:all examples are of class")
