@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 import torch
+from scipy.stats import kstest
 from table import assert_same
 from torch import nn
 
@@ -334,3 +335,44 @@ def test_draws_see_through_a_random_model():
     inputs, labels = torch.full((10, 100), 0.5), torch.zeros(10, dtype=torch.long)
     downhill = [(tm.FGSM(0.1, draws=draws)(model, inputs, labels) < 0.5).float().mean() for draws in (1, 36)]
     assert downhill == pytest.approx([0.63, 0.977], abs=0.04)  # the normal distribution function at √draws / 3
+
+
+def from_zero(attack, size=1):
+    """Where the attack takes 4000 inputs at the origin, when the loss is their sum."""
+    attack = attack(1.0, bounds=None, loss=lambda outputs, _: outputs)
+    return attack(lambda x: x.sum(dim=1), torch.zeros(4000, size), torch.zeros(4000))
+
+
+@pytest.mark.parametrize(("norm", "order"), [("linf", math.inf), ("l2", 2)])
+def test_a_random_start_is_uniform_in_the_ball(norm, order):
+    starts = from_zero(partial(tm.PGD, steps=1, step_size=0.0, norm=norm), size=3)
+    volumes = starts.norm(order, dim=1) ** 3
+    assert kstest(volumes.numpy(), "uniform").statistic < 0.04 and starts.mean(dim=0).abs().max() < 0.04
+
+
+def test_fgsm_from_a_random_start_steps_by_five_quarters_of_the_radius():
+    found = from_zero(partial(tm.FGSM, random_start=True))
+    assert (found.min().item(), found.max().item()) == pytest.approx((-1 + 1.25, 1), abs=0.01)
+
+
+def test_restarts_begin_at_random_and_keep_the_highest_loss():
+    found = from_zero(partial(tm.PGD, steps=1, step_size=0.0, restarts=4, random_start=False))
+    # This is the mean of the largest among 0 and three uniform draws from [-1, 1].
+    assert found.min() == 0 and found.mean().item() == pytest.approx(17 / 32, abs=0.02)
+
+
+@pytest.mark.parametrize("early_stop", [False, True])
+def test_a_restart_that_fools_the_model_beats_one_with_a_higher_loss(early_stop):
+    def model(x):  # Above 0 it is wrong, but the third class no longer adds to the loss.
+        return torch.cat([0 * x, 0.01 * x, torch.where(x > 0, -9, -0.01)], dim=1)
+
+    attack = tm.PGD(1.0, 1, 0.5, restarts=3, bounds=None, early_stop=early_stop)
+    found = attack(model, torch.zeros(4000, 1), torch.zeros(4000, dtype=torch.long))
+    # A run fails if it starts in the lowest quarter of the ball.
+    assert (found <= 0).float().mean().item() == pytest.approx(1 / 4**3, abs=0.008)
+
+
+def test_early_stopping_goes_on_until_every_pixel_is_wrong():
+    attack = tm.PGD(0.3, 30, 0.01, random_start=False, early_stop=True, outputs="binary_logits")
+    found = attack(lambda x: x - 0.5, torch.tensor([[[0.525, 0.655]]]), torch.ones(1, 1, 2))
+    torch.testing.assert_close(found, torch.tensor([[[0.365, 0.495]]]))
