@@ -272,6 +272,8 @@ def test_a_random_models_figure_is_its_expected_accuracy_at_the_worst_point(norm
                      attacks=attacks)  # fmt: skip
     clean, robust = (torch.special.ndtr((distance - radius) / spread).mean().item() for radius in (0, 0.05))
     assert (found.clean_accuracy, found.robust_accuracy) == pytest.approx((clean, robust), abs=0.015)
+    clear = (distance - 0.05).abs() > 0.4 * spread
+    assert clear.sum() > 100 and torch.equal(found.robust[clear], distance[clear] > 0.05)
     assert sum(row.examples * row.robust_accuracy for row in found.by_class.values()) == pytest.approx(
         300 * found.robust_accuracy
     )
@@ -374,3 +376,46 @@ def test_names_may_be_an_array_and_a_negative_group_takes_none():
     found = tm.Evaluation(("pgd",), torch.tensor([0, 1]), torch.tensor([0, 2]), groups=torch.tensor([-1, 0]))
     table = found.table(np.array(["cat", "dog"]), ["young", "old"])
     assert "cat: 0.0% robust" in table and "-1: 0.0% robust" in table and "old" not in table
+
+
+@crossed(("attack", "span"), ["apgd", "apgd_targeted", "fab", "square"], [255.0, 0.01])
+def test_each_attack_alone_reaches_the_edge_of_the_ball_in_any_range(attack, span, weak_attacks):
+    """One example breaks with 2% of the radius to spare, and the other is 2% out of reach."""
+
+    def model(inputs):
+        return torch.cat([inputs / span - 2.5, 0 * inputs], dim=1)
+
+    data = span * (2.5 + torch.tensor([[0.098], [0.102]])), torch.tensor([0, 0])
+    found = evaluate(model, data, 0.1 * span, bounds=(2 * span, 3 * span), attacks=attack)
+    assert found.robust.tolist() == [False, True]
+
+
+def test_a_given_pgd_averages_over_the_evaluations_draws():
+    def model(inputs):
+        score = (inputs * (1 + 3 * torch.randn_like(inputs))).sum(dim=1)
+        return torch.stack([score + 100, 0 * score], dim=1)
+
+    data = torch.full((10, 100), 0.5), torch.zeros(10, dtype=torch.long)
+    found = evaluate(model, data, 0.1, attacks=tm.FGSM(0.1), draws=36, keep_inputs=True)
+    # The model stays right, so the points are kept for their smaller margins.
+    assert (found.inputs < 0.5).float().mean() == pytest.approx(0.977, abs=0.02)  # the normal distribution at √36 / 3
+
+
+def counted(*examples, **more):
+    """So many were wrong at first, fell to APGD, fell to Square, and withstood both."""
+    withstood = torch.arange(4).repeat_interleave(torch.tensor(examples))
+    return tm.Evaluation(("apgd", "square"), torch.arange(len(withstood)) % 2, withstood, **more)
+
+
+def test_each_figure_is_that_of_its_own_stage():
+    found = counted(10, 20, 30, 40)
+    assert (found.clean_accuracy, found.by_attack, found.robust_accuracy) == (0.9, {"apgd": 0.7, "square": 0.4}, 0.4)
+    for interval, right in ((found.clean_interval, 90), (found.robust_interval, 40)):
+        assert interval == pytest.approx(tuple(binomtest(right, 100).proportion_ci(0.95, "wilson")))
+
+
+def test_what_only_a_search_breaks_casts_doubt_and_doubts_add_up_over_parts():
+    assert not counted(10, 20, 2, 68).doubts and "broke 3 examples" in str(counted(10, 20, 3, 67))
+    part = counted(10, 20, 0, 70, flat=1, broken_by_search=2)
+    flat, searched = tm.Evaluation.joined([part, part]).doubts
+    assert "zero or NaN at 2 of" in flat and "broke 4 examples" in searched
