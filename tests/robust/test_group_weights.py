@@ -151,6 +151,13 @@ def test_extragradient_steps_from_where_it_began():
     assert_close(groups.weights, reference.weights)
 
 
+def test_a_longer_look_ahead_takes_the_weights_further_than_their_step():
+    losses, groups, seen = torch.tensor([0.0, 1.0], requires_grad=True), tm.GroupWeights(2, math.log(2)), []
+    game = tm.ExtraGradientPlus([losses], groups, 0.0, lookahead=3)
+    game.step(lambda: seen.append(groups.weights[1].item()) or groups(losses, [0, 1]))
+    assert [*seen, groups.weights[1].item()] == pytest.approx([1 / 2, 8 / 9, 2 / 3])
+
+
 @pytest.mark.parametrize("scaled", [False, True])
 def test_a_failed_step_is_undone(scaled):
     model, groups, game = built(tm.AlternatingGDA, dual_first=True)

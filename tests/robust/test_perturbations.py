@@ -167,3 +167,16 @@ def test_a_step_that_the_user_chose_is_kept_and_one_that_a_scheduler_holds_at_ze
     torch.optim.lr_scheduler.LambdaLR(scheduled, lambda step: 1.0)
     with pytest.warns(UserWarning, match="Build it with the final epsilon"):
         scheduled.epsilon = 0.1
+
+
+def test_reset_is_the_share_of_visits_that_start_afresh():
+    adversary = tm.PerturbationPlayer(4000, (2,), 0.1, reset=0.2)
+    moved = adversary.visit(torch.arange(4000), torch.full((4000, 2), 0.5)) != 0.5
+    assert torch.equal(moved[:, 0], moved[:, 1]) and moved.float().mean() == pytest.approx(0.2, abs=0.03)
+
+
+def test_a_longer_look_ahead_takes_the_perturbation_further_than_its_step():
+    weight, adversary, seen = torch.ones((), requires_grad=True), tm.PerturbationPlayer(1, (1,), 0.4, 0.1), []
+    game, inputs = tm.ExtraGradientPlus([weight], adversary, 0.0, lookahead=3), adversary.visit([0], torch.zeros(1, 1))
+    game.step(lambda: seen.append(inputs.item()) or weight * inputs.sum())
+    assert [*seen, adversary.table.item()] == pytest.approx([0, 0.3, 0.1])

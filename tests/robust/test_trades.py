@@ -90,3 +90,9 @@ def test_ignored_labels_and_masked_classes_are_as_if_they_were_not_there(seed):
     torch.testing.assert_close(torch.autograd.grad(found, logits), torch.autograd.grad(each.mean(), logits))
     expected = torch.zeros(4, 6).double().masked_scatter(labels >= 0, each)
     torch.testing.assert_close(tm.trades_loss(*masked, labels, reduction="none"), expected)
+
+
+def test_soft_labels_change_only_the_clean_term():
+    clean, perturbed, labels = torch.randn(4, 3), torch.randn(4, 3), torch.randn(4, 3).softmax(dim=1)
+    expected = cross_entropy(clean, labels) + 6 * divergence(clean, perturbed).mean()
+    torch.testing.assert_close(tm.trades_loss(clean, perturbed, labels), expected)
