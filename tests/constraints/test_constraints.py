@@ -53,6 +53,18 @@ def test_projection_is_feasible_idempotent_and_optimal(constraint, feasible, sca
         torch.testing.assert_close(point, nearest)
 
 
+@pytest.mark.parametrize(("ball", "order"), [(tm.L1Ball, 1), (tm.L2Ball, 2), (tm.LinfBall, math.inf)])
+@pytest.mark.parametrize("radius", [0.3, 7.0])
+def test_a_ball_is_as_large_as_its_radius(ball, order, radius):
+    """The test above takes its rivals from the projection itself, so a set that is too small would pass it."""
+    directions = torch.randn(20, 5).double()
+    edge = radius * directions / directions.norm(order, dim=1, keepdim=True)
+    project = ball(radius, center=CENTER, dim=1).project
+    assert torch.equal(project(CENTER + 0.999 * edge), CENTER + 0.999 * edge)
+    lengths = (project(CENTER + 1.001 * edge) - CENTER).norm(order, dim=1)
+    torch.testing.assert_close(lengths, torch.full_like(lengths, radius))
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_extreme_magnitudes(dtype):
     huge = torch.tensor([3e30, 4e30], dtype=dtype)
@@ -64,6 +76,13 @@ def test_penalties():
     point = torch.tensor([2.0, -0.3, -1.0])
     assert tm.L1(2).prox(point, 0.25).tolist() == [1.5, 0, -0.5]
     torch.testing.assert_close(tm.SquaredL2(2).prox(point, 0.5), point / 2)
+    assert [tm.L1(2).value(point).item(), tm.SquaredL2(3).value(point).item()] == pytest.approx([6.6, 1.5 * 5.09])
+
+
+def test_an_entropic_step_normalises_each_slice_alone():
+    origin, factors = torch.tensor([[0.5, 0.5], [0.2, 0.8]]), torch.tensor([[3.0, 1.0], [4.0, 1.0]])
+    found = tm.Simplex(dim=1, geometry="entropy").mirror(origin, factors.log())
+    torch.testing.assert_close(found, torch.tensor([[0.75, 0.25], [0.5, 0.5]]))
 
 
 def test_entropic_weight_recovers_from_underflow():
