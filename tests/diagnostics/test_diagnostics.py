@@ -3,6 +3,7 @@
 import copy
 
 import pytest
+import torch
 from helpers.games import constants, dro
 from table import TABLE, assert_same, played, scalars
 
@@ -32,7 +33,7 @@ def test_solutions_are_saddles(problem):
     assert tm.gradient_mapping_norm(game, closure) > 1e-3
     x.data, y.data = (side.clone() for side in problem.solution)
     assert tm.gradient_mapping_norm(game, closure) < 1e-9
-    assert tm.duality_gap(game, closure, 20).value < 1e-9
+    assert abs(tm.duality_gap(game, closure, 20).value) < 1e-9
 
 
 def test_softplus_saddle_is_the_published_one():
@@ -49,6 +50,12 @@ def test_estimated_constants_of_a_nonconvex_game_with_a_margin():
     x, y = scalars(0, 0)
     found = tm.estimate_constants(lambda: 2 * x.cos() + x * y - y**2, x, y, margin=0.5)
     assert found == constants(-3, 3, 1, 3, 1.5)
+
+
+def test_smoothness_is_the_largest_curvature_of_either_sign():
+    x, y = (torch.zeros(2, dtype=torch.float64, requires_grad=True) for _ in range(2))
+    found = tm.estimate_constants(lambda: x[0] ** 2 - 4 * x[1] ** 2 + x @ y + 3 * y[0] ** 2 - y[1] ** 2, x, y)
+    assert vars(found) == pytest.approx(vars(constants(-8, 8, -6, 6, 1)))
 
 
 def test_gradient_mapping_by_hand():
@@ -69,6 +76,15 @@ def test_gap_counts_penalties():
     x, y = scalars(2, 0)
     game = tm.GDA([x], [y], 1, constraint=tm.L1(3), dual_constraint=tm.Box(-1, 1))
     assert tm.duality_gap(game, lambda: x * y).value == pytest.approx(2 + 6)
+
+
+@pytest.mark.parametrize("two_losses", [False, True])
+def test_gap_subtracts_the_duals_penalty(two_losses):
+    """For f = x² + xy − 2y² at (2, 1), the best responses reach 4 + 1/2 and −2 − 1/4."""
+    x, y = scalars(2, 1)
+    game = tm.GDA([x], [y], 1, dual_constraint=tm.SquaredL2(4))
+    closure = (lambda: (x**2 + x * y, -x * y)) if two_losses else (lambda: x**2 + x * y)
+    assert tm.duality_gap(game, closure).value == pytest.approx(4.5 + 2.25)
 
 
 @pytest.mark.parametrize(("start", "expected"), [(0.1, 0.4), (2, 1.0)])
