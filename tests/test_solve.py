@@ -41,6 +41,34 @@ def test_budget_holds_inside_a_step(budget, method):
     assert not result.converged and "max_evals" in result.reason and result.grad_evals <= budget
 
 
+def test_a_method_that_claims_a_field_of_zero_is_not_believed():
+    class Boasting(tm.Auto):
+        def known_field(self):
+            return (field := super().known_field()) and field - field
+
+    problem = problems.quadratic(CONSTANTS)
+    result = solved(problem, Boasting)
+    assert result.converged and problem.relative_error(result.x, result.y) < 1e-5
+
+
+def test_the_average_is_the_answer_where_the_iterate_cycles():
+    method = partial(tm.AlternatingGDA, lr=0.5, average="uniform")
+    result = tm.solve(lambda x, y: x @ y, ONES, ONES, method, tol=0.05, max_evals=500)
+    assert result.converged and torch.cat([result.x, result.y]).norm().item() == pytest.approx(result.residual)
+
+
+def test_a_run_that_spirals_out_returns_its_start():
+    result = tm.solve(lambda x, y: x @ y, ONES, ONES, partial(tm.GDA, lr=0.1), max_evals=50)
+    assert result.history[-1].residual > result.residual == 2
+    assert torch.equal(result.x, ONES) and torch.equal(result.y, ONES)
+
+
+def test_a_start_outside_the_constraints_is_projected_before_it_is_judged():
+    bounds = {"constraint": tm.Box(2, 3), "dual_constraint": tm.Simplex()}
+    result = tm.solve(lambda x, y: x @ y, ONES, ONES, max_evals=1, **bounds)
+    assert result.converged and (result.x.tolist(), result.y.tolist()) == ([2, 2], [0.5, 0.5])
+
+
 def test_lists_of_tensors_a_progress_bar_and_no_grad(capsys):
     def f(x, y):
         return (x[0] - 1).square().sum() + x[1] @ (y - 2)
