@@ -95,7 +95,8 @@ def test_proximal_best_response_as_printed(box):
 @pytest.mark.parametrize(("values", "_", "iterations"), [*ROWS[:3], pytest.param(*ROWS[3], marks=LONG), ROWS[4]])
 def test_lifted_primal_dual_iterations(values, _, iterations):
     problem = problems.quadratic(constants(*values))
-    assert cost(problem, tm.LiftedPrimalDual, math.inf, constants=problem.constants).steps <= 1.2 * iterations
+    budget = 2 * 1.2 * iterations  # A step is two calls.
+    assert cost(problem, tm.LiftedPrimalDual, budget, constants=problem.constants).steps <= 1.2 * iterations
 
 
 @pytest.mark.parametrize("method", [tm.ProximalBestResponse, tm.FOAM, tm.Catalyst])
@@ -116,7 +117,7 @@ def test_strong_coupling_with_active_constraints(method, values):
 @pytest.mark.parametrize("method", [tm.ProximalBestResponse, tm.FOAM, tm.Catalyst, tm.LiftedPrimalDual, tm.MirrorProx])
 def test_cost_does_not_depend_on_the_units_of_y(method):
     problem = problems.quadratic(constants(1, 10, 1, 10, 3), 6)
-    calls = cost(problem, method, math.inf, constants=problem.constants).grad_evals
+    calls = cost(problem, method, 5000, constants=problem.constants).grad_evals
     for scale in (1e-3, 1e3):
         scaled = problems.rescaled(problem, scale)
         cost(scaled, method, 1.5 * calls, constants=scaled.constants)
@@ -147,6 +148,30 @@ def test_merely_convex_concave_game_to_a_given_gap(method, steps):
     game, closure, x, y = problem.start(method, constants=problem.constants)
     play(game, closure, steps)
     assert problem.gap(x, y) <= 0.04 < problem.gap(problem.x0, problem.y0)
+
+
+@pytest.mark.parametrize(
+    ("method", "steps"),
+    [
+        (partial(tm.LiftedPrimalDual, smoothing=1.0), 50),
+        (partial(tm.ProximalBestResponse, accuracy=8.0, diameter=2.0, dual_diameter=2.0), 25),
+    ],
+)
+def test_a_merely_convex_game_is_regularised_around_its_start(method, steps):
+    """Both weights are 1, and xy + (x − 1)²/2 − (y − 2)²/2 has its saddle at (−1/2, 3/2)."""
+    x, y = scalars(1, 2)
+    play(method([x], [y], constants(0, 0, 0, 0, 1)), lambda: x * y, steps)
+    assert [x.item(), y.item()] == pytest.approx([-0.5, 1.5], abs=1e-4)
+
+
+@pytest.mark.parametrize("method", [tm.ProximalBestResponse, tm.FOAM, tm.Catalyst])
+def test_outer_steps_grow_with_the_root_of_the_condition_number(method):
+    """Without momentum, each would take off only a small multiple of 1/400 of the distance."""
+    x, y = scalars(1, 1)
+    mu = (1 / 400, 1) if method is tm.ProximalBestResponse else (1, 1 / 400)
+    game = method([x], [y], constants(mu[0], 1, mu[1], 1, 0.5))
+    play(game, lambda: mu[0] * x**2 / 2 + 0.01 * x * y - mu[1] * y**2 / 2, 80)
+    assert torch.hypot(x, y) < 0.1
 
 
 @pytest.mark.parametrize("mode", ["practical", "theory"])

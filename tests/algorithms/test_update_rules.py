@@ -140,6 +140,21 @@ def lookahead(z):
         yield (z := z + 0.3 * (next(inner) - z))
 
 
+def lookahead_twice(z):
+    inner = lookahead(z)
+    yield from (next(inner) for _ in range(STEPS - 1))
+    yield z + 0.6 * (next(inner) - z)
+
+
+def hybrid(z):
+    ratio, before = np.sqrt(MU[0] / MU[1]), z[1]
+    eta = 1 / (L + COUPLING * np.array([ratio, 1 / ratio]))
+    while True:
+        x = P(z - eta * F([z[0], z[1] + (1 - eta * MU).max() * (z[1] - before)]))[0]
+        z, before = np.array([x, P(z - eta * F([x, z[1]]))[1]]), z[1]
+        yield z
+
+
 _egda = partial(tm.EGDA, beta=0.3, tau=0.6, offset=0.1, **RATES)
 CASES = {
     "GDA": (partial(tm.GDA, **RATES), gda),
@@ -169,6 +184,11 @@ CASES = {
     "lifted": (partial(tm.LiftedPrimalDual, constants=CONSTANTS), lifted),
     "coin betting": (partial(tm.CoinBetting, grad_bound=6.0), coin_betting),
     "lookahead": (lambda *a, **k: tm.Lookahead(tm.GDA(*a, **RATES, **k), 2, 0.3), lookahead),
+    "lookahead twice": (
+        lambda *a, **k: tm.Lookahead(tm.Lookahead(tm.GDA(*a, **RATES, **k), 2, 0.3), STEPS, 0.6),
+        lookahead_twice,
+    ),
+    "hybrid with smooth terms": (partial(tm.PrimalDualHybridGradient, constants=CONSTANTS), hybrid),
 }
 
 
@@ -177,9 +197,10 @@ def test_matches_numpy(name):
     make, reference = CASES[name]
     x, y = scalars(*START)
     game = make([x], [y], constraint=tm.Box(0.2, 1), dual_constraint=tm.Box(-0.5, 0.1))
-    for _, expected in zip(range(STEPS), reference(START)):
+    iterates = reference(START)
+    for _ in range(STEPS):
         game.step(lambda: f(x, y))
-        np.testing.assert_allclose([x.item(), y.item()], expected, atol=1e-13)
+        np.testing.assert_allclose([x.item(), y.item()], next(iterates), atol=1e-13, equal_nan=False)
 
 
 def test_pdhg_is_chambolle_and_pocks_strongly_convex_algorithm():
