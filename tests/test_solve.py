@@ -6,7 +6,7 @@ from functools import partial
 import pytest
 import torch
 from helpers.games import ROWS, constants, cost, dro
-from table import CONSTANTS, each_kind, play
+from table import CONSTANTS, crossed, each_kind, play
 
 import torch_minimax as tm
 from torch_minimax import problems
@@ -212,8 +212,7 @@ def test_auto_reaches_the_known_solution(problem):
     assert cost(problem, tm.Auto, 2000).steps > 0
 
 
-@pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("shape", [(2, 3), (12, 12), (30, 20)])
+@crossed(("shape", "seed"), [(12, 12), (30, 20), (2, 3)], range(4))
 def test_matrix_games_agree_with_linear_programming(shape, seed):
     problem = problems.matrix_game(*shape, seed=seed)
     result = solved(problem, tol=1e-8)

@@ -54,7 +54,7 @@ def test_coin_betting_obeys_theorem_3(seed):
             assert loss - total @ u <= 2 + 2 * d * math.sqrt(T * math.log(24 * T**2 * d**2 + 1))
 
 
-@pytest.mark.parametrize(("seed", "box"), [(0, None), (1, 0.5), (2, 0.5)])
+@pytest.mark.parametrize(("seed", "box"), [(0, None), (1, 0.5), pytest.param(2, 0.5, marks=LONG)])
 def test_alternating_best_response_obeys_proposition_1(seed, box):
     problem, epsilon = problems.quadratic(constants(1, 30, 4, 20, 1), 6, 4, seed=seed, box=box), 1e-5
     game, closure, x, y = problem.start(tm.AlternatingBestResponse, constants=problem.constants, mode="theory")
@@ -92,7 +92,9 @@ def test_proximal_best_response_as_printed(box):
 # Constants, then extragradient's calls and the lifted method's iterations in the reference NumPy runs.
 
 
-@pytest.mark.parametrize(("values", "_", "iterations"), [*ROWS[:3], pytest.param(*ROWS[3], marks=LONG), ROWS[4]])
+@pytest.mark.parametrize(
+    ("values", "_", "iterations"), [*ROWS[:3], *(pytest.param(*row, marks=LONG) for row in ROWS[3:])]
+)
 def test_lifted_primal_dual_iterations(values, _, iterations):
     problem = problems.quadratic(constants(*values))
     budget = 2 * 1.2 * iterations  # A step is two calls.

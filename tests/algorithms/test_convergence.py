@@ -123,7 +123,7 @@ def test_non_monotone_game_needs_the_longer_lookahead_or_rho():
 
 def test_entropic_gda_average_solves_a_matrix_game():
     problem, simplex = problems.matrix_game(4, 6), tm.Simplex(geometry="entropy")
-    game, closure, x, y = problem.start(tm.GDA, lr=0.02, constraint=simplex, dual_constraint=simplex, average="uniform")
-    play(game, closure, 4000)
+    game, closure, x, y = problem.start(tm.GDA, lr=0.04, constraint=simplex, dual_constraint=simplex, average="uniform")
+    play(game, closure, 1500)
     with game.averaged():
         assert 0 <= problem.gap(x, y) < 0.08

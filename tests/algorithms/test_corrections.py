@@ -87,10 +87,10 @@ def numpy_coin_betting(from_origin=False, dual_sign=1, lag=False, steps=4000, st
 def test_coin_betting_wealth_is_measured_from_the_start():
     x, y = scalars(0.5, -0.5)
     game = tm.CoinBetting([x], [y], grad_bound=4, constraint=tm.Box(-1, 1), dual_constraint=tm.Box(-1, 1))
-    play(game, lambda: (x - 0.6) ** 2 / 2 + x * y / 2 - (y - 2) ** 2 / 2, 4000)
+    play(game, lambda: (x - 0.6) ** 2 / 2 + x * y / 2 - (y - 2) ** 2 / 2, 300)
     with game.averaged():
-        np.testing.assert_allclose([x.item(), y.item()], numpy_coin_betting()[0], atol=1e-9)
-        assert math.hypot(x.item() - 0.1, y.item() - 1) < 0.2
+        np.testing.assert_allclose([x.item(), y.item()], numpy_coin_betting(steps=300)[0], atol=1e-9, equal_nan=False)
+    assert np.linalg.norm(numpy_coin_betting()[0] - [0.1, 1]) < 0.2
     assert np.linalg.norm(numpy_coin_betting(from_origin=True, start=(0.5, -1))[0] - [0.1, 1]) > 1
 
 

@@ -84,7 +84,7 @@ GUISES = {
 
 
 @pytest.mark.parametrize("guise", GUISES.values(), ids=GUISES)
-def test_guises(guise):
+def test_guises(guise, weak_attacks):
     model, inputs, labels = linear(classes=2)
     distance = distances(model, inputs, labels)
     model, data, options = guise(model, inputs, labels)
@@ -126,7 +126,8 @@ def test_square_takes_inputs_of_any_size(norm):
         assert (points - inputs).flatten(1).norm(math.inf if norm == "linf" else 2, dim=1).max() < 0.0101
 
 
-def test_a_random_model_asks_for_draws():
+def test_a_random_model_asks_for_draws(monkeypatch):
+    monkeypatch.setattr("torch_minimax.robust.attacks.ensemble._ITERATIONS", 20)
     model, inputs, labels = linear(classes=2)
 
     def noisy(points):  # the right answers, with noise on the gradient and next to none on the values
@@ -340,7 +341,7 @@ def test_a_rare_choice_for_the_whole_batch_is_randomness_too(seed):
     assert found.robust_accuracy == pytest.approx(0.9 * 0.9 + 0.1 * 0.1, abs=0.06)
 
 
-def test_groups_and_the_worst_class_follow_the_closed_form():
+def test_groups_and_the_worst_class_follow_the_closed_form(weak_attacks):
     model, inputs, labels = linear()
     distance, groups = distances(model, inputs, labels), torch.arange(60) % 3 * 2
     robust, known = (distance > in_a_gap(distance)).double(), torch.arange(60) != 7

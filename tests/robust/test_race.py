@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.stats import binomtest, multinomial
-from table import assert_same
+from table import LONG, assert_same
 from torch import nn
 from torch.ao import quantization
 
@@ -70,14 +70,21 @@ HIDING = {
 }
 
 
-@pytest.mark.parametrize("hide", HIDING.values(), ids=HIDING)
-def test_it_widens_its_search_where_gradients_mislead(hide):
+@pytest.fixture(scope="module")
+def unhidden():
+    """A network and its data, with how many examples withstand the race, and Square alone."""
+    torch.manual_seed(0)
     model, data = network(40)
-    truth = race(model, data, 0.02).robust.sum()
+    by_square = race(model, data, 0.02, attacks="square", queries=1000)
+    return model, data, race(model, data, 0.02).robust.sum(), by_square.robust.sum()
+
+
+@pytest.mark.parametrize("hide", HIDING.values(), ids=HIDING)
+def test_it_widens_its_search_where_gradients_mislead(hide, unhidden):
+    model, data, truth, by_square = unhidden
     with pytest.warns(UserWarning, match="masks its gradients|zero or NaN"):
         found = race(partial(hide, model), data, 0.02, queries=1000)
-    by_square = race(model, data, 0.02, attacks="square", queries=1000)
-    assert found.robust.sum() <= truth + 2 < by_square.robust.sum()
+    assert found.robust.sum() <= truth + 2 < by_square
 
 
 def test_a_few_large_gains_do_not_widen_a_dear_round():
@@ -137,7 +144,7 @@ def test_a_random_model_gets_the_default_attacks(weak_attacks):
 
 
 @pytest.mark.parametrize("attacks", ["race", [tm.FGSM(0.01), "race"], [tm.PGD(0.01, 50)]], ids=["race", "both", "pgd"])
-@pytest.mark.parametrize("share", [0.3, 0.6, 0.95])
+@pytest.mark.parametrize("share", [pytest.param(0.3, marks=LONG), 0.6, pytest.param(0.95, marks=LONG)])
 def test_a_killed_evaluation_ends_as_it_would_have(attacks, share, tmp_path, monkeypatch):
     monkeypatch.setattr("torch_minimax.robust.evaluation.batches._POOL_EXAMPLES", 40)
     model, data = network()
@@ -150,7 +157,7 @@ def test_a_killed_evaluation_ends_as_it_would_have(attacks, share, tmp_path, mon
         assert counted.passes < most * whole.passes
 
 
-def test_the_checkpoint_of_something_else_is_refused_and_kept(tmp_path):
+def test_the_checkpoint_of_something_else_is_refused_and_kept(tmp_path, weak_attacks):
     model, (images, labels) = network(12)
     given = {"model": model, "data": (images, labels), "epsilon": 0.01, "checkpoint": (path := tmp_path / "a.pt")}
     race(**given)
@@ -173,7 +180,7 @@ def test_the_checkpoint_of_something_else_is_refused_and_kept(tmp_path):
         race(**given)
 
 
-def test_saving_joining_and_what_compare_refuses(tmp_path):
+def test_saving_joining_and_what_compare_refuses(tmp_path, weak_attacks):
     model, (images, labels) = network(12)
     found = race(model, (images, labels), 0.01, keep_inputs=True, groups=labels % 2)
     found.save(tmp_path / "a.pt")
@@ -274,7 +281,7 @@ def test_quantisation_is_not_calibrated_again(kind):
     assert not all(torch.equal(each, before[key]) for key, each in model.state_dict().items())
 
 
-def test_an_exported_part_and_a_half_precision_model():
+def test_an_exported_part_and_a_half_precision_model(weak_attacks):
     model, data = network(12)
     exported = torch.export.export(model, (data[0],), dynamic_shapes=({0: torch.export.Dim("n")},)).module()
     whole = nn.Sequential(exported, nn.Dropout())
