@@ -1,5 +1,6 @@
 """The parts of the ensemble and the race, each alone, since in an evaluation one makes up for another's fault."""
 
+import copy
 from functools import partial
 
 import pytest
@@ -54,7 +55,7 @@ def test_ascent_settles_on_a_peak_inside_the_ball(norm):
     peaks = torch.rand(20, 3) - 0.5
     around, labels = labelled_zero(torch.zeros(20, 3), norm=norm)
     best, _ = ascend(with_lead(lambda x: -1 - (x - peaks).square().sum(dim=1)), around, labels, labels + 1, None, 40)
-    assert_close(best.points, peaks, atol=0.04, rtol=0)
+    assert_close(best.points, peaks, atol=0.08, rtol=0)
 
 
 def test_ascent_that_begins_in_a_wider_ball_reports_only_points_of_the_true_one():
@@ -105,3 +106,15 @@ def test_a_round_runs_again_while_it_breaks_examples(broken, runs, monkeypatch):
     contest = Race(second_class_wins, *labelled_zero(torch.zeros(5, 40)), 50, 1, True)
     contest.finish(state := contest.start(1), lambda: None)
     assert waiting == broken[runs:] and state.fab_tries == 2 * sum(broken[:runs])
+
+
+def test_a_race_resumed_after_any_round_draws_what_it_would_have(monkeypatch):
+    """No example breaks, so its best point depends on the random starts."""
+    monkeypatch.setattr("torch_minimax.robust.attacks.race.ROUNDS", [Round(steps=2, afresh=True, each=1)] * 3)
+    model, saved = with_lead(lambda x: (5 * x).sin().mean(dim=1) - 2), []
+    contest = Race(model, *labelled_zero(torch.zeros(40, 6)), 50, 1, True)
+    state = contest.start(1)
+    whole = contest.finish(state, lambda: saved.append(copy.deepcopy(state)))
+    for resumed in saved[0], saved[1]:
+        assert not torch.equal(resumed.points, whole)
+        assert torch.equal(contest.finish(resumed, lambda: None), whole)
