@@ -73,7 +73,7 @@ def test_a_penalty_keeps_its_weight_beside_entries_with_their_own_steps():
 def test_every_turn_resumes_exactly_and_survives_a_failed_call():
     whole, closure, *ends = started(*program())
     game, own_closure, x, y = started(*program())
-    turns, calls = [], []
+    turns, calls, failures = [], [], 0
 
     def failing():
         calls.append(1)
@@ -91,11 +91,12 @@ def test_every_turn_resumes_exactly_and_survives_a_failed_call():
             game.step(failing)
         except KeyboardInterrupt:
             assert_same(dict(game.flat_state()), state)
+            failures += 1
         else:  # a refused step makes one call
             whole.step(closure)
             continue
         game.load_state_dict(saved)
-    assert np.count_nonzero(np.diff(turns)) >= 2
+    assert np.count_nonzero(np.diff(turns)) >= 2 and failures > 100
     assert_same([x, y], ends)
 
 

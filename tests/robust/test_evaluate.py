@@ -49,6 +49,7 @@ def test_each_example_gets_the_closed_forms_result(sizes, norm, device):
     found = evaluate(model.to(device), (inputs, labels), epsilon := in_a_gap(distance), norm=norm)
     assert torch.equal(found.withstood == 4, distance > epsilon) and found.clean_accuracy == 0.9
     assert list(found.by_attack) == ["apgd", "apgd_targeted", "square"]
+    assert set(found.by_class) == set(labels.tolist())
     for label, row in found.by_class.items():
         own = distance[labels == label]
         assert row == pytest.approx((len(own), (own > 0).numpy().mean(), (own > epsilon).numpy().mean()))

@@ -3,6 +3,7 @@
 import copy
 import math
 import pickle
+from contextlib import nullcontext
 from functools import partial
 
 import pytest
@@ -163,10 +164,8 @@ def test_a_failed_step_is_undone(scaled):
     model, groups, game = built(tm.AlternatingGDA, dual_first=True)
     scaler, (inputs, ids), factors = torch.amp.GradScaler("cpu", enabled=scaled), batches(5)[0], [torch.inf, 1.0]
     train(model, groups, game, batches()[:2])
-    try:
+    with nullcontext() if scaled else pytest.raises(tm.NonFiniteError):
         game.step(lambda: factors.pop() * groups(losses_of(model, inputs, ids), ids), scaler=scaler)
-    except tm.NonFiniteError:
-        assert not scaled
     assert not factors
     assert_close(train(model, groups, game, batches()[2:]), by_hand(batches(), True))
 
