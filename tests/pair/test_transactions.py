@@ -141,6 +141,18 @@ def test_a_look_ahead_after_a_move_returns_to_that_move():
     assert (x, y) == (0.75, 1 + 0.25 * 0.5)
 
 
+def test_a_users_method_keeps_an_initialisation_when_a_later_pass_fails():
+    (x, y), factors = scalars(1, 1), iter([1, torch.nan])
+
+    def closure():
+        x.data.fill_(5)
+        return next(factors) * x * y
+
+    with pytest.raises(tm.NonFiniteError):
+        TakeTurns([x], [y], 0.1).step(closure)
+    assert (x, y) == (5, 1)
+
+
 def test_the_momentum_of_plain_steps_goes_back():
     def build(saboteur):
         model = Game()

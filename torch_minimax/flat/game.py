@@ -121,6 +121,10 @@ class FlatGame:
         """The point that the parameters hold."""
         raise NotImplementedError
 
+    def load(self, point: Point) -> None:
+        """Put a point in the parameters as it is."""
+        raise NotImplementedError
+
     def write(self, point: Point) -> None:
         """Put a point, made feasible, in the parameters."""
         raise NotImplementedError
@@ -138,7 +142,6 @@ class PairGame(FlatGame):
         self._loaded: list[Tensor | None] = [None, None]
 
     def load(self, point: Point) -> None:
-        """Put a point in the parameters as it is."""
         for side, player in enumerate(self.players):
             if self._loaded[side] is not point[side]:
                 player.params.copy_(player.params.unflatten(point[side]))

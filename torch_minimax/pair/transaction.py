@@ -93,6 +93,7 @@ class Transaction(HeldInterrupt):
             player.rollback.covers = ALL_STATE
             if at_once and not (player.self_contained or any(map(is_lazy, player.params))):
                 player.back_up()
+                player.rollback.made_at_start = True
 
     def count_call(self, never_used: Mapping[Player, Collection[int]]) -> None:
         """After each oracle call. The updates that follow the last one cannot fail, so they need no copies."""

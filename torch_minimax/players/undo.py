@@ -36,6 +36,8 @@ class Rollback:
         #: The parameters at the method's first ``save``, and before their first move. Most often these are one copy.
         self.saved: Vector | None = None
         self.backup: Vector | None = None
+        #: The backup is from before the step's first pass, so it lacks whatever that pass initialises.
+        self.made_at_start = False
         #: The player's ``memory`` and ``own_state`` as the step found them. The tensors in them are not copies.
         self.entries: tuple[dict[str, Any], list[tuple[Tensor, dict[str, Any]]]] | None = None
         self._base_states: dict[Optimizer, dict[Tensor, Any]] = {}

@@ -80,7 +80,7 @@ class LostWrites:
 
 
 def _holds_copies(player: Player) -> bool:
-    return player.rollback.backup is not None or bool(player.own_state)
+    return player.looking_ahead or bool(player.own_state) or player.rollback.made_at_start
 
 
 def warn_of_lost_writes(method: str) -> None:

@@ -57,7 +57,8 @@ class Auto(FlatPair):
         kept = state.point("point", start)
         if not (torch.equal(kept.x, start.x) and torch.equal(kept.y, start.y)):
             state.clear()  # someone else moved the parameters
-        game.write(auto_step(game, start, state, self.steps, self.memory))
+        # The point is feasible already, and a projection that failed now could not be undone in mixing's history.
+        game.load(auto_step(game, start, state, self.steps, self.memory))
         state.put("point", game.read())
 
     def known_field(self) -> Point | None:
