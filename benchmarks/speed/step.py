@@ -1,5 +1,6 @@
 """The cost of one optimizer step, beside stock optimizers, Cooper, and each rule written by hand."""
 
+import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -101,6 +102,18 @@ def _against_hand() -> Iterator[Sequence[object]]:
         yield row
 
 
+def python_calls(step: Callable[[], object]) -> int:
+    """The calls of the library's own functions in one step, which do not depend on the machine."""
+    modules: list[str] = []
+    step()
+    sys.setprofile(lambda frame, event, _: modules.append(frame.f_globals["__name__"]) if event == "call" else None)
+    try:
+        step()
+    finally:
+        sys.setprofile(None)
+    return sum(name.startswith("torch_minimax.") for name in modules)
+
+
 def _against_stock() -> Iterator[Sequence[object]]:
     x, y, f = tiny()
     optimizers = torch.optim.SGD(x, LR), torch.optim.SGD(y, LR, maximize=True)
@@ -114,7 +127,7 @@ def _against_stock() -> Iterator[Sequence[object]]:
     alternating = partial(tm.AlternatingGDA, lr=LR)
     contenders = [stock, ours(alternating, tiny(), check_finite=False), ours(alternating, tiny())]
     seconds, ratios = paired_ratios(contenders, 100, seconds=20)
-    yield "AlternatingGDA", f"{1e6 * seconds:.0f}", *ratios
+    yield "AlternatingGDA", f"{1e6 * seconds:.0f}", *ratios, python_calls(contenders[-1])
 
 
 def _against_cooper() -> Iterator[Sequence[object]]:
@@ -132,7 +145,7 @@ def _against_cooper() -> Iterator[Sequence[object]]:
 
 
 def run(arguments: Namespace) -> None:
-    print_table(["two scalars", "two stock SGDs, µs", "unchecked", "checked"], _against_stock())
+    print_table(["two scalars", "two stock SGDs, µs", "unchecked", "checked", "Python calls"], _against_stock())
     header = ["ExtraAdam's speed over Cooper's", "by hand", "by hand, checked", "ours", "ours, checked"]
     print_table(header, _against_cooper())
     header = ["time over that by hand", "large", "large, checked", "two scalars", "two scalars, checked"]
