@@ -142,7 +142,7 @@ def test_the_reference_has_every_public_name():
 
 
 def test_the_index_of_errors_quotes_the_source_and_has_every_warning():
-    rows = re.findall(r'(?m)^\| (".*?") \|', text("docs/guides/errors.md"))
+    rows = re.findall(r'(?m)^\| (".*?") \|', text("docs/reference/errors.md"))
     quoted = [words for row in rows for words in re.findall('"(.*?)"', row)]
     library, recipes = ([*ROOT.glob(f"{folder}/**/*.py")] for folder in ("torch_minimax", "recipes"))
     source = re.sub(r'"\n\s*f?"', "", "".join(map(text, library + recipes)))
