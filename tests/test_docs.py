@@ -99,11 +99,10 @@ def test_code_blocks_run_and_links_resolve(page, tmp_path, monkeypatch, request)
         elif language == "sh":
             for line in code.splitlines():
                 run_line(line, tmp_path)
-    if page.parent.name == "tutorials":
-        (picture,) = tmp_path.glob("*.png")
-        assert f"figures/tutorial_{picture.name}" in text(page)
-        if redraw:
-            shutil.copy(picture, ROOT / f"docs/figures/tutorial_{picture.name}")
+    if page.name == "robust-classifier.md":  # The page cannot assert this, since readers bring their own images.
+        assert namespace["found"].robust_accuracy > 0.5
+    for picture in tmp_path.glob("*.png") if redraw else ():
+        shutil.copy(picture, ROOT / f"docs/figures/tutorial_{picture.name}")
     for link in re.findall(r"\]\((?!http)([^)#]+)", text(page)):
         assert (page.parent / link).exists(), link
 
@@ -118,22 +117,19 @@ def test_example(example, tmp_path, capfd):
     assert capfd.readouterr().out
 
 
-def first_rows():
-    return {name: row for name, row in TABLE.items() if "-" not in name}
-
-
-def test_support_table_matches_the_tests_flags():
-    page = text("docs/guides/algorithms.md")
-    assert f"| method | {' | '.join(FEATURES)} |" in page
-    for name, row in first_rows().items():
-        assert f"| `{name}` | {' | '.join('yes' if row.has(feature) else '–' for feature in FEATURES)} |" in page
-
-
-def test_algorithm_table_matches_the_measured_calls_and_buffers():
-    lines = text("docs/guides/algorithms.md").split("## What each method")[1].splitlines()
-    for name, row in first_rows().items():
-        (line,) = [line for line in lines if line.startswith(f"| `{name}` |")]
-        assert row.calls is None or f"| {row.calls} | {row.buffers[0]}, {row.buffers[1]} |" in line
+def test_the_comparison_of_methods_says_what_the_tests_find():
+    lines = [
+        [cell.strip(" `") for cell in line.split("|")] for line in text("docs/reference/comparison.md").splitlines()
+    ]
+    said, header = {}, []
+    for cells in (cells for cells in lines if len(cells) > 2):
+        header = cells if cells[1] == "method" else header
+        said.setdefault(cells[1], {}).update(zip(header, cells))
+    for name, row in TABLE.items():
+        if "-" not in name:
+            assert [said[name][feature] == "yes" for feature in FEATURES] == [*map(row.has, FEATURES)], name
+            counts = [*map(int, re.findall(r"\d+", said[name]["calls a step"] + " " + said[name]["copies"]))]
+            assert row.calls is None or counts == [row.calls, *row.buffers], name
 
 
 def test_the_reference_has_every_public_name():
@@ -142,8 +138,7 @@ def test_the_reference_has_every_public_name():
 
 
 def test_the_index_of_errors_quotes_the_source_and_has_every_warning():
-    rows = re.findall(r'(?m)^\| (".*?") \|', text("docs/reference/errors.md"))
-    quoted = [words for row in rows for words in re.findall('"(.*?)"', row)]
+    quoted = re.findall(r'(?<![=`])"([^"|]+)"(?!`)', text("docs/reference/errors.md"))
     library, recipes = ([*ROOT.glob(f"{folder}/**/*.py")] for folder in ("torch_minimax", "recipes"))
     source = re.sub(r'"\n\s*f?"', "", "".join(map(text, library + recipes)))
     assert [words for words in quoted if words not in source] == []

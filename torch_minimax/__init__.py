@@ -42,7 +42,7 @@ from .robust import (
 )
 from .solve import Result, solve
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "EGDA",
     "FGM",

@@ -25,6 +25,8 @@ class MinimaxModule(LightningModule):
     ``precision``, DDP and ``ckpt_path``. The pair looks after the module's buffers.
 
     The pair takes its own gradients and leaves ``.grad`` empty, so ``on_before_optimizer_step`` is not called.
+    Diagnostics are logged every ``log_every_n_steps``, or at every step if a callback monitors one.
+    A checkpoint does not hold the random state, so seed each epoch if a resumed run must match exactly.
 
     Args:
         skip_non_finite: skip a step whose gradient is not finite and count it in ``skipped_steps``.

@@ -18,7 +18,7 @@ from ..common.timing import print_table, side_by_side
 def bare_epoch(
     model: nn.Module, channels_last: bool = True, batch_size: int = 100, bf16: bool = False, compiled: bool = False
 ) -> Callable[[], None]:
-    """One epoch of single-loop training on the shipped sample, in plain PyTorch."""
+    """One epoch with kept perturbations, on the shipped sample, in plain PyTorch."""
     (images, labels), _ = fashion_sample().hold_out(500, None)
     model = model.to(memory_format=torch.channels_last) if channels_last else model  # type: ignore[call-overload]
     forward = torch.compile(model) if compiled else model

@@ -49,7 +49,7 @@ def peak_bytes(make: Callable[[], Work]) -> int:
 def _rows() -> Iterator[Sequence[object]]:
     for label, make, size in (
         ("ExtraAdam step, from 5 million weights", _extra_adam, 160),
-        ("single-loop epoch, from 5,000 examples", _epoch, 5000),
+        ("an epoch with kept perturbations, from 5,000 examples", _epoch, 5000),
         ("simplex projection, from 100,000 entries", _simplex, 100_000),
     ):
         small, big = side_by_side([make(size), make(10 * size)], 1, 5)

@@ -6,7 +6,7 @@ defaults:
   - /eval: race
 
 experiment: adversarial_training
-description: Train a robust classifier as a single-loop game (the default)
+description: Train a robust classifier against kept perturbations (the default)
 recipe: torch_minimax.recipes.experiments.adversarial_training.run
 
 method: single_loop

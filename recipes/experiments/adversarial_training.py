@@ -1,4 +1,4 @@
-"""Robust training of a classifier: as a single-loop game, or by the methods that it is compared with."""
+"""Robust training of a classifier: against kept perturbations, or by the methods that it is compared with."""
 
 from collections import defaultdict
 from typing import Any

@@ -1,4 +1,4 @@
-"""Adversarial training as a single-loop game."""
+"""Adversarial training in which the adversaries are players, and keep their variables from batch to batch."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -26,12 +26,14 @@ class GroupWeights(SelfContained):
     .. math:: q_g \propto q_g \exp(\text{step} \cdot L_g), \qquad w_g = \text{floor}/G + (1 - \text{floor})\, q_g
 
     A group that is absent from a batch keeps its last loss, so ordinary shuffled batches will do. One that has
-    not been seen yet keeps its weight. Ranks and micro-batches pool their examples for the step.
+    not been seen yet keeps its weight. Ranks and micro-batches pool their examples for the step. The model's gradient is
+    the mean of their own objectives, so a group counts for less in small parts, which it is more often absent from.
 
     Call it once for a batch: add or subtract the terms of a loss first, since the step divides out any factor and
     sign of the result. The result is for training; it holds absent groups' last losses, so it is no validation loss.
 
-    Use it as the dual of a pair, alone or in a list, or beside a stock optimizer. It follows the losses' device.
+    Use it as the dual of a pair, alone or in a list, or beside a stock optimizer. It is no module, so there its own
+    ``state_dict()`` must be saved. It follows the losses' device.
 
     Args:
         num_groups: ids run from 0 to one less than this.

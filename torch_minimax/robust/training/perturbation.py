@@ -1,4 +1,4 @@
-"""The adversary of single-loop adversarial training."""
+"""The adversary that keeps a perturbation for each training example."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -76,7 +76,8 @@ class PerturbationPlayer(SelfContained):
         bounds: the pixels' range as numbers or tensors, or None.
         mean, std: what the inputs were normalised with. ``epsilon``, ``lr``, ``bounds`` and the table stay in pixels.
         augment: a random, differentiable transform of a batch, such as :class:`CropFlip`. It gets the perturbed
-            pixels, before any normalisation, and has one draw for all the passes of a step.
+            pixels, before any normalisation, and has one draw for all the passes of a step. It must take its random
+            numbers from torch, ``random`` or NumPy's global generator.
         reset: the chance that a visit first replaces the perturbation with a random one.
         dtype, device: where the table is kept; ``torch.float16`` halves it. It takes
             ``num_examples × prod(shape)`` entries. Batches may be on another device.
@@ -161,7 +162,7 @@ class PerturbationPlayer(SelfContained):
         """``inputs`` plus their kept perturbations, augmented, as a tensor that the next step updates in place.
 
         Call it once per batch, outside the closure; ``indices`` are positions in the data set. If ``inputs`` have a
-        graph, as embeddings do, the gradient goes on into it.
+        graph, as embeddings do, the gradient goes on into it. Those need ``bounds=None``.
         """
         with torch.no_grad():
             perturbed = self._open(indices, inputs)
