@@ -17,9 +17,9 @@ from torch.nn.parameter import is_lazy
 
 from ..errors import StateWarning, warn
 from ..players import Player
+from ..players.interrupts import HeldInterrupt
 from ..players.undo import ALL_STATE, BASE_STATE, NOTHING, PARAMETERS
 from .core import TwoPlayers
-from .interrupts import HeldInterrupt
 from .request import Request
 
 
