@@ -75,7 +75,7 @@ RENAMED |= {"lay_out_state": "create_placeholders", "forget_layout": "drop_place
 RENAMED |= dict.fromkeys(("Averaging", "Stateful", "Undoable"), "Player")
 #: The same for the members of a class.
 RENAMED_MEMBERS = {
-    "pair.oracle.Oracle": {"rehearse": "for_attack"},
+    "pair.oracle.Oracle": {"rehearse": "for_attack", "scaler": "request.scaler", "group": "request.group"},
     "players.player.Player": {"sit_out": "finish_unmoved", "toggled": "ignores_requires_grad"},
     "players.groups.Grouped": {"laid_out": "placeholders"},
     "robust.evaluation.trial.Trial": {"face": "run_attack"},

@@ -50,6 +50,19 @@ def test_nested_wrappers_keep_their_own_arguments():
     assert (game.k, game.alpha, game.inner.k, game.inner.alpha) == (3, 0.25, 2, 0.5)
 
 
+def test_what_a_users_wrapper_sets_in_its_constructor_is_its_own():
+    class Decaying(tm.pair.Wrapper):
+        def __init__(self, inner, decay):
+            super().__init__(inner)
+            self.beta, self.settings = decay, "mine"
+
+    model = Game()
+    game = Decaying(tm.EGDA(model.x, model.y, 0.1, beta=0.2), 0.9)
+    game.step(model)
+    game.beta, game.offset = 0.8, 0.5
+    assert (game.beta, game.inner.beta, game.inner.offset) == (0.8, 0.2, 0.5)
+
+
 def test_the_players_follow_the_pairs_settings():
     game = tm.Lookahead(tm.GDA(Game().x, groups := tm.GroupWeights(2), 0.1))
     game.check_finite = game.distributed = False

@@ -66,9 +66,28 @@ def repeated(primal, dual, **options):
     return Repeated(tm.AlternatingGDA(primal, dual, **options))
 
 
+class Heavy(tm.Player):
+    def move(self, parts, scale):
+        self.memory.setdefault("moves", torch.zeros(())).add_(1)
+        moments = [
+            (group, params, self.buffer("moment", params, zeros=True).add_(grads)) for group, params, grads in parts
+        ]
+        super().move(moments, scale)
+
+
+class HeavyTurns(tm.AlternatingGDA):
+    primal_rule = dual_rule = Heavy
+
+
+class Counting(tm.ExtraGradient):
+    def _look_ahead(self, gradients):
+        self.primal.buffer("sum", zeros=True).add_(gradients[0])
+        super()._look_ahead(gradients)
+
+
 USERS = [
     Row(method.__name__, method, "base", defaults={"lr": 0.1})
-    for method in (TakeTurns, Careless, MovesThenLooksAhead, Twice, repeated)
+    for method in (TakeTurns, Careless, MovesThenLooksAhead, Twice, repeated, HeavyTurns, Counting)
 ]
 
 
@@ -153,6 +172,40 @@ def test_a_users_method_keeps_an_initialisation_when_a_later_pass_fails():
     assert (x, y) == (5, 1)
 
 
+def test_a_method_may_still_guard_and_restore():
+    class Guarded(tm.Pair):
+        def _step(self, oracle):
+            self.guard(self.dual, oracle)
+            self.dual.descend(oracle.dual())
+            self.primal.descend(oracle.primal())
+            self.dual.restore()
+
+    x, y = scalars(1, 1)
+    Guarded([x], [y], 0.5).step(lambda: x * y)
+    assert (x, y) == (0.25, 1)
+
+
+def test_a_wrappers_projection_fails_after_auto_has_stepped():
+    row = Row("", lambda *players, **options: tm.Lookahead(tm.Auto(*players, **options), k=3), "")
+    check_every_call(on_the_quadratic(row, ("constraint",)), 2)
+
+
+def test_a_bad_batch_does_not_initialise_a_player_that_sits_out():
+    class Scaled(nn.Linear):
+        ready = False
+
+        def forward(self, batch):
+            if not self.ready:
+                self.ready = True
+                self.weight.data.div_(batch.std())
+            return super().forward(batch)
+
+    G, D = Scaled(2, 2), nn.Linear(2, 1)
+    with pytest.raises(tm.NonFiniteError):
+        tm.AlternatingGDA(G, D, 0.1).step(dual=lambda: D(G(torch.full((3, 2), torch.nan))).sum())
+    assert G.weight.isfinite().all() and not G.ready
+
+
 def test_the_momentum_of_plain_steps_goes_back():
     def build(saboteur):
         model = Game()
@@ -224,7 +277,8 @@ def on_the_main_thread():
     return threading.current_thread() is threading.main_thread()
 
 
-def test_ctrl_c_in_the_last_updates_waits_until_the_step_is_whole():
+@pytest.mark.parametrize("alone", [False, True])
+def test_ctrl_c_in_the_last_updates_waits_until_the_step_is_whole(alone):
     if not on_the_main_thread():
         pytest.skip("only the main thread gets signals")
     (x, y), earlier = scalars(1, 1), signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -233,7 +287,8 @@ def test_ctrl_c_in_the_last_updates_waits_until_the_step_is_whole():
     )
     try:
         with pytest.raises(KeyboardInterrupt):
-            game.step(lambda: x * y)
+            (x * y).backward()
+            [player.step() for player in game.players] if alone else game.step()
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     finally:
         signal.signal(signal.SIGINT, earlier)
@@ -276,7 +331,21 @@ def test_weights_that_are_loaded_between_steps_are_followed_or_warned_of(row):
     with warnings.catch_warnings(record=True) as told:
         warnings.simplefilter("always")
         distance = moved(3)
-    assert any("will pull them back" in str(each.message) for each in told) or distance < 2 * moved(0)
+    assert any("changed between steps" in str(each.message) for each in told) or distance < 2 * moved(0)
+
+
+@pytest.mark.parametrize("name", ["ReflectedGDA", "EGDA", "PrimalDualHybridGradient", "LiftedPrimalDual", "Lookahead"])
+def test_a_solution_that_is_loaded_as_a_vector_is_warned_of(name):
+    model, game = played(TABLE[name], 2)
+    nn.utils.vector_to_parameters(played(TABLE["Auto"], 20)[0].snapshot(), model.parameters())
+    with pytest.warns(StateWarning, match="changed between steps"):
+        game.step(model)
+
+
+def test_a_cast_is_not_taken_for_other_weights():
+    model, game = played(TABLE["Lookahead"], 2, dtype=torch.float32)
+    play(game, model.double(), 1)
+    assert game.steps == 3
 
 
 @each_rule()

@@ -22,6 +22,7 @@ class _Anchored(Extrapolating):
 
     refuses = frozenset({"base", "entropy"})
     dense = keeps_iterate = True
+    oracle_calls = 2
 
     def _weights(self, age: float) -> tuple[float, float, float]:
         raise NotImplementedError

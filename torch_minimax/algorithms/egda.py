@@ -63,6 +63,7 @@ class EGDA(Pair):
             given = {"beta": beta != 0.01, "correction": correction != "previous", "offset": offset}
             warn_of_unused("with linear_dual=True, which makes no prediction", **given)
         self.steps_alone = self.simultaneous = linear_dual
+        self.keeps_iterate = False if linear_dual else "dual"
         self.dual_rule = partial(DampedPlayer, tau=tau)
         super().__init__(primal, dual, lr, dual_lr, **options)
         if step_rule == "theorem" and (linear_dual or self.dual.bases or self.dual.penalized or self.sharded):

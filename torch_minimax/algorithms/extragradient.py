@@ -28,7 +28,7 @@ class ExtraGradient(Extrapolating):
     Reference: :cite:t:`korpelevich1976`; :cite:t:`gidel2019`.
     """
 
-    lookahead, takes_players = 1.0, True
+    lookahead, takes_players, oracle_calls = 1.0, True, 2
 
     def _look_ahead(self, gradients: list[Gradient]) -> None:
         for player, gradient in zip(self.players, gradients):
@@ -74,7 +74,7 @@ class ReflectedGDA(Pair):
     Reference: :cite:t:`malitsky2015`.
     """
 
-    refuses, oracle_calls = frozenset({"entropy"}), 1
+    refuses, keeps_iterate, oracle_calls = frozenset({"entropy"}), True, 1
 
     def _step(self, oracle: Oracle) -> None:
         for player in self.players:

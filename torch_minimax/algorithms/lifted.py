@@ -48,7 +48,8 @@ class LiftedPrimalDual(Pair):
     """
 
     refuses = frozenset({"base", "entropy", "clipping"})
-    dense, oracle_calls = True, 2
+    dense = keeps_iterate = True
+    oracle_calls = 2
 
     def __init__(
         self,

@@ -30,7 +30,7 @@ class MirrorProx(Extrapolating):
     """
 
     refuses = frozenset({"base", "entropy", "clipping"})
-    dense = True
+    dense, oracle_calls = True, 2
 
     def __init__(
         self, primal: Params, dual: Params, constants: Constants | None = None, **options: Unpack[Options]

@@ -32,7 +32,7 @@ class PrimalDualHybridGradient(Pair):
     """
 
     refuses = frozenset({"base", "entropy", "clipping"})
-    dense, oracle_calls = True, 2
+    dense, keeps_iterate, oracle_calls = True, "dual", 2
 
     def __init__(
         self, primal: Params, dual: Params, constants: Constants | None = None, **options: Unpack[Options]

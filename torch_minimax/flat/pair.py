@@ -48,6 +48,8 @@ class FlatPair(Pair):
         moving = {*self.primal.params, *self.dual.params}
         layout = [param in moving for group in self.param_groups for param in group["params"]]
         state = self.flat_state() if memory.get("layout", layout) == layout else State()
+        if oracle.pair is not self:  # A wrapper's projection may still fail, after `_advance` has written to the state.
+            self.primal.rollback.back_up_state(state.values())
         game = PairGame(oracle, self.moduli)
         self._advance(game, state)
         if oracle.value is None:

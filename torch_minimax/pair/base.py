@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..errors import NonFiniteError, SkippedStepWarning, UnsupportedError, warn
+from ..players import Player
 from ..stock.external_gradients import rescale
 from ..stock.placeholders import create_placeholders, is_probe
 from ..tensors.private import mark_stepped
@@ -58,8 +59,9 @@ class Pair(TwoPlayers):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         cls.steps_alone = cls.solo = vars(cls).get("solo", cls.steps_alone)  # `solo` is the older name.
-        # A promise about a parent's `_step` does not hold for one that replaces it.
-        nearest = next(vars(each) for each in cls.__mro__ if {"_step", "oracle_calls"} & vars(each).keys())
+        # Overriding a part of the step resets `oracle_calls`, unless it is declared again.
+        names = {"_step", "_look_ahead", "_update", "oracle_calls"}
+        nearest = next(vars(each) for each in cls.__mro__ if names & vars(each).keys())
         if "oracle_calls" not in nearest:
             cls.oracle_calls = None
 
@@ -67,8 +69,10 @@ class Pair(TwoPlayers):
         """One iteration: ask the oracle for gradients, and move the players. If it raises, it is undone."""
         raise NotImplementedError
 
-    def guard(self, *unused: Any) -> None:
-        """Does nothing. Methods that were written for earlier releases call it before a move."""
+    def guard(self, player: Player, oracle: Oracle) -> None:
+        """No method needs this. One from an earlier release may call it before a move, and then ``restore``."""
+        if player.members[0].rollback.copy_level:
+            player.save(look_ahead=False)
 
     def step(  # type: ignore[override]
         self, closure: Closures = None, *, primal: Closures = None, dual: Closures = None, scaler: Any = None

@@ -22,7 +22,7 @@ from ..players.advice import Inherited
 from ..players.averaging import Average
 from ..players.base_optimizer import Factory
 from ..players.groups import Params
-from ..players.settings import CLIPPING_LIMITS, Settings, setting, taken_from
+from ..players.settings import CLIPPING_LIMITS, Settings, checked_limit, setting, taken_from
 from ..stock.spent_gradients import SpentGradients
 from ..tensors.private import is_observed, mark_stepped
 from .frameworks import Wrappable
@@ -70,7 +70,8 @@ class TwoPlayers(Wrappable):
     #: The features that make no sense for the method. `support.py` lists them.
     refuses: ClassVar[frozenset[str]] = frozenset()
     #: How often a step asks the oracle, or ``math.inf`` if that varies. Declaring it spares the copies that would undo
-    #: a step. It promises that a player moves only by `descend` or after `save`, and its state after the last call.
+    #: a step. It promises that a player moves only by `descend` or after `save`, and that its state changes
+    #: only after the last call.
     oracle_calls: Any = None
     #: The rule needs a gradient for every parameter, so unused ones get zeros and are put back after the step.
     dense = False
@@ -82,8 +83,9 @@ class TwoPlayers(Wrappable):
     extrapolates = False
     #: The step asks only `save`, `restore` and `descend` of the dual, which may thus be players with their own rules.
     takes_players = False
-    #: The method keeps a copy of earlier weights, which goes on pulling after the user has loaded others.
-    keeps_iterate = False
+    #: The method keeps a copy of earlier weights, which misleads it after the user has loaded others. A role, such as
+    #: ``"dual"``, says this of one player.
+    keeps_iterate: bool | str = False
     #: The method's copies of the point are the players', so a parameter's initialisation can be written to them.
     keeps_initialisation = True
     #: A NaN objective fails the step, as a gradient that is not finite does.
@@ -105,12 +107,12 @@ class TwoPlayers(Wrappable):
         self, primal: Params, dual: Dual, lr: float, dual_lr: float | None = None, **options: Unpack[Options]
     ) -> None:
         self._class_name = type(self).__name__
-        self.support, self.settings = Support(self.name, self.refuses), Settings()
+        self.support, self.shared_settings = Support(self.name, self.refuses), Settings()
         for name, value in options.items():
             if name not in Options.__annotations__:
                 raise TypeError(f"{self.name} got an unexpected keyword argument {name!r}")
             if name in Settings.__annotations__:
-                setattr(self, name, value)
+                setattr(self, name, checked_limit(name, value) if name in CLIPPING_LIMITS else value)
         players = self._built(primal, dual, lr, dual_lr, options)
         for player in (players[0], *players[1].members):
             for group in player.param_groups:
@@ -129,10 +131,11 @@ class TwoPlayers(Wrappable):
         dual_base = options.get("dual_base", None if base is None else Inherited(base))
         if base is not None or dual_base is not None:
             self.support.require("base")
-        first = self.primal_rule(primal, lr=lr, constraint=options.get("constraint"), base=base, average=average)
+        own = {"constraint": options.get("constraint"), "average": average, "check_finite": self.check_finite}
+        first = self.primal_rule(primal, lr=lr, base=base, **own)
         if is_ready_made(dual):
             return first, cast(Player, ready_made_dual(self, dual, dual_lr, options))
-        own = {"constraint": options.get("dual_constraint"), "average": options.get("dual_average", average)}
+        own |= {"constraint": options.get("dual_constraint"), "average": options.get("dual_average", average)}
         return first, self.dual_rule(dual, lr=lr if dual_lr is None else dual_lr, maximize=True, base=dual_base, **own)
 
     def _adopt(self, primal: Player, dual: Player) -> None:
@@ -169,14 +172,14 @@ class TwoPlayers(Wrappable):
         self.paused: Oracle | None = None
         self._tracked: list[nn.Module] = []
         self.graphs, self.replicas, self.spent = GraphWatch(), Replicas(), SpentGradients()
-        if state and "settings" not in state:
-            state["settings"] = taken_from(state, dual_minimizes=state["primal"].minimizes_grad)
+        if state and "shared_settings" not in state:
+            state["shared_settings"] = taken_from(state, dual_minimizes=state["primal"].minimizes_grad)
         super().__setstate__(state)
         #: The primal, and each player of the dual. ``players`` has the two sides.
         self.members = (self.primal, *self.dual.members)
         for player in self.members:
-            player.settings = self.settings
-            player.keeps_iterate |= self.keeps_iterate and not player.self_contained
+            player.shared_settings = self.shared_settings
+            player.keeps_iterate |= self.keeps_iterate in (True, player.role) and not player.self_contained
 
     def track_buffers(self, module: nn.Module) -> None:
         """Look after the buffers of ``module``, as for a player given as a module. It may hold both players."""
@@ -211,7 +214,8 @@ class TwoPlayers(Wrappable):
 
     def clip_gradients(self, max_norm: float | None = None, max_value: float | None = None) -> None:
         """Set ``max_grad_norm`` and ``max_grad_value``. Limits of the dual's own stay."""
-        self.max_grad_norm, self.max_grad_value = max_norm, max_value
+        self.max_grad_norm = checked_limit("max_grad_norm", max_norm)
+        self.max_grad_value = checked_limit("max_grad_value", max_value)
 
     @contextmanager
     def averaged(self) -> Iterator[None]:

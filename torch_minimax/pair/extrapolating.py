@@ -12,7 +12,7 @@ from .oracle import Oracle
 class Extrapolating(Pair):
     """A step in two halves, each on both players' gradients. That gives the method ``extrapolate()``."""
 
-    extrapolates, oracle_calls = True, 2
+    extrapolates = True
 
     def _look_ahead(self, gradients: list[Gradient]) -> None:
         """``save()`` the players and move them, on the gradients at the iterate."""

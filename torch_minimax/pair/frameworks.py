@@ -52,6 +52,8 @@ def _pass_settings_on(cls: Any, holder: str) -> None:
         pair = vars(wrapper).get(holder)
         if isinstance(pair, Wrappable) and name[0] != "_" and not callable(value) and hasattr(pair, name):
             setattr(pair, name, value)
+            if name not in vars(wrapper) and getattr(wrapper, name, None) is value:
+                return  # The wrapper reads it from the pair, and a copy would go stale.
         stock(wrapper, name, value)
 
     cls.__setattr__ = assign

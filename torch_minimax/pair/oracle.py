@@ -40,7 +40,7 @@ class Oracle:
     #: What the closure first returned, detached. If each player has its own, it is the primal's.
     value: Tensor | None = None
     #: The dual's entry in ``losses`` is the objective. It is negated once, at the end, and not in every pass.
-    _dual_gains = False
+    _negate_dual_loss = False
     #: The request for which ``.grad`` has been read.
     _read_for: Request | None = None
     resumed: Any = property(attrgetter("request.resumed"))
@@ -149,12 +149,12 @@ class Oracle:
             if side in plan.sides or side.role not in self.losses:
                 self.losses[side.role] = values[-1 if side.sign > 0 else 0]
                 if side.sign > 0:
-                    self._dual_gains = owner is None and len(values) == 1 and not pair.dual_minimizes
+                    self._negate_dual_loss = owner is None and len(values) == 1 and not pair.dual_minimizes
 
     def latest_losses(self) -> Losses:
         """The pair's ``losses``, updated with this step's."""
         primal, dual = self.losses.get("primal", self.pair.losses[0]), self.losses.get("dual", self.pair.losses[1])
-        return Losses(primal, -dual if self._dual_gains and dual is not None else dual)
+        return Losses(primal, -dual if self._negate_dual_loss and dual is not None else dual)
 
     def _prepared(self, result: Pass, plan: Plan) -> dict[Player, Gradient]:
         """Check a pass's gradients, and then make them what the method expects."""

@@ -92,6 +92,7 @@ class Passes:
         pair = self.pair
         pair.primal.memory["grad_evals"] += 1
         unscaled_before = () if plan.request.scaler is None else _unscaled_by_user(pair, plan)
+        grad_was_enabled = torch.is_grad_enabled()
         torch.set_grad_enabled(True)
         try:
             output, called_backward = self._call(closure, plan, bool(later))
@@ -101,7 +102,7 @@ class Passes:
                 return None
             return self._from_output(output, called_backward, plan, later, unscaled_before)
         finally:
-            torch.set_grad_enabled(False)
+            torch.set_grad_enabled(grad_was_enabled)
 
     def _from_output(
         self, output: Any, called_backward: bool, plan: Plan, later: Sequence[Side], unscaled_before: Collection[Player]

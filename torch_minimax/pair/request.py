@@ -56,7 +56,7 @@ def parse(pair: TwoPlayers, closure: Closures, primal: Closures, dual: Closures,
         shared = (closure,) if callable(closure) else _listed(closure, f"{pair.name}.step")
     reads_grad = not (shared or own)
     if in_process_group():
-        pair.support.vet_sharding(pair.settings, reads_grad)
+        pair.support.vet_sharding(pair.shared_settings, reads_grad)
         group = process_group(pair.distributed)
     scaler = scaler if scaler is not None and scaler.is_enabled() else None
     clips = not {None, ...}.issuperset(_limits(pair))

@@ -1,6 +1,7 @@
 """The features that a method can refuse, and how it says so.
 
 A method lists them in ``refuses``. Groups are checked as they are added, so a step need not look at them again.
+That is also where a tensor given to both players, and a sharded one, is noticed.
 """
 
 from collections.abc import Collection

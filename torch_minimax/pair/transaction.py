@@ -1,8 +1,8 @@
 """A step is whole or undone, and no method has to see to that.
 
-What can fail is user code: closures and projection functions. A player is copied just before it moves, if user code
-may run after that move. Once none can, nothing is copied, and Ctrl-C waits for the end of the step. A method that does
-not declare its ``oracle_calls`` is not trusted with any of this, and has everything copied.
+What can fail is user code: closures, projection functions and players' rules.
+A player is copied just before it moves, if user code may run after that move. Once none can, nothing is copied, and
+Ctrl-C waits for the end of the step. A method that does not declare its ``oracle_calls`` has everything copied.
 
 A base optimizer is assumed not to fail. Its state is large, so it keeps what a failed step's earlier, finite gradients
 taught it, unless everything is copied or a GradScaler makes failures routine.
@@ -13,7 +13,6 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import torch
-from torch.nn.parameter import is_lazy
 
 from ..errors import StateWarning, warn
 from ..players import Player
@@ -27,23 +26,26 @@ class AwaitingGradients(Exception):
     """``.grad`` has been used, so the step pauses until the user has made the next pass."""
 
 
-class Transaction(HeldInterrupt):
+class Transaction:
     """A ``with`` block around a method's ``_step``, without gradients or autocast. Leaving it commits or undoes.
 
     ``extrapolate`` leaves it with :class:`AwaitingGradients`, which does neither, and ``step`` then enters it again.
+    This class only sets each player's ``rollback.copy_level``. The player makes the copies, in ``descend``.
     """
 
     #: The oracle calls still to come. It is infinite if that is unknown, or if other user code follows the last.
     calls_left = math.inf
+    #: Each parameter group, and its options before the step.
+    _options: Sequence[tuple[dict[str, Any], dict[str, Any]]] = ()
 
     def __init__(self, pair: TwoPlayers, request: Request) -> None:
-        self.pair, self.request = pair, request
+        self.pair, self.request, self._interrupt = pair, request, HeldInterrupt()
         self.moving: Sequence[Player] = pair.members if request.alone is None else request.alone.members
 
     def __enter__(self) -> None:
-        # Some methods keep running sums in the groups.
-        groups = self.pair.primal.param_groups + self.pair.dual.param_groups
-        self._options, self._grad_was_enabled = list(zip(groups, map(dict.copy, groups))), torch.is_grad_enabled()
+        if self.moving[0].rollback.copy_level == ALL_STATE:  # The step is resumed, and a scheduler may have run.
+            self._copy_options()
+        self._grad_was_enabled = torch.is_grad_enabled()
         torch.set_grad_enabled(False)
         for kind in self.request.autocasting:
             torch.set_autocast_enabled(kind, False)
@@ -51,19 +53,19 @@ class Transaction(HeldInterrupt):
     def __exit__(self, error: type[BaseException] | None, *unused: Any) -> None:
         try:
             if self.calls_left:
-                self.hold()
+                self._interrupt.hold()
             if error is None:
                 for player in self.pair.members:
                     player.finish() if player in self.moving else player.finish_unmoved()
             elif error is not AwaitingGradients:
                 self.undo()
         finally:
-            self._options = []
+            self._options = ()
             torch.set_grad_enabled(self._grad_was_enabled)
             for kind in self.request.autocasting:
                 torch.set_autocast_enabled(kind, True)
             torch.clear_autocast_cache()
-            self.release()
+            self._interrupt.release()
 
     def begin(self) -> None:
         """Start the step for every player, and decide how much of each must be copied before it changes."""
@@ -81,19 +83,17 @@ class Transaction(HeldInterrupt):
         if request.scaler is None and not pair.check_finite:
             self.calls_left = calls or math.inf
         elif calls is None or runs_user_code:
-            self._cover_everything(at_once=calls is None)
+            self._copy_options()
+            for player in self.moving:
+                player.copy_everything(at_once=calls is None)
         else:
             self.calls_left = calls
             for player in self.moving:
-                player.rollback.covers = PARAMETERS if request.scaler is None else BASE_STATE
+                player.rollback.copy_level = PARAMETERS if request.scaler is None else BASE_STATE
 
-    def _cover_everything(self, at_once: bool) -> None:
-        """``at_once`` is for a method that may write to the parameters directly, and not through ``descend``."""
-        for player in self.moving:
-            player.rollback.covers = ALL_STATE
-            if at_once and not (player.self_contained or any(map(is_lazy, player.params))):
-                player.back_up()
-                player.rollback.made_at_start = True
+    def _copy_options(self) -> None:
+        """Some methods keep running sums in the groups."""
+        self._options = [(group, group.copy()) for player in self.moving for group in player.param_groups]
 
     def count_call(self, never_used: Mapping[Player, Collection[int]]) -> None:
         """After each oracle call. The updates that follow the last one cannot fail, so they need no copies."""
@@ -101,17 +101,22 @@ class Transaction(HeldInterrupt):
         if self.calls_left < 0:
             raise RuntimeError(f"{self.pair.name} asks the oracle more often than its oracle_calls declares")
         if self.calls_left == 0:
-            self.hold()
+            self._interrupt.hold()
             for player in self.moving:
-                player.rollback.covers, player.rollback.entries = NOTHING, None
+                player.rollback.copy_level, player.rollback.state_at_start = NOTHING, None
+        elif self._options and self.pair.oracle_calls is None:  # Lazy layers can be copied only after a pass.
+            for player in self.moving:
+                player.copy_everything(at_once=True)
         # A dense method moves even the parameters that no pass has used, and they go back whether it fails or not.
-        for player, positions in () if self.request.observes else never_used.items():
-            player.rollback.covers = player.rollback.covers or (PARAMETERS if positions else NOTHING)
+        for player, positions in never_used.items():
+            if positions and not self.request.observes:
+                player.rollback.copy_level = max(player.rollback.copy_level, PARAMETERS)
 
     def undo(self) -> None:
-        """Put every player back to where the step began."""
+        """Put every player back to where the step began. A step size is the user's, and stays as it is now."""
         with torch.no_grad():
             for group, options in self._options:
+                options["lr"] = group["lr"]
                 group.clear()
                 group.update(options)
             for player in self.pair.members:

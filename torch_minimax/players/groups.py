@@ -49,8 +49,10 @@ class Grouped(Checkpointed):
     placeholders: Sequence[bool] = ()
     #: The user's loop may switch `requires_grad` on and off, so a tensor counts as trainable even while it is off.
     ignores_requires_grad = False
-    #: Some group has a constraint, and some constraint is the user's own code, which may fail.
-    constrained = runs_user_code = False
+    #: Some group has a constraint.
+    constrained = False
+    #: The class is the user's; and the rule or a constraint is, so that a move may fail.
+    has_users_rule = runs_user_code = False
     #: The weights that the last step left, if the rule would be misled by others.
     fingerprint: Fingerprint | None = None
     #: Options that the rule reads from each group, beside ``lr``, ``constraint`` and ``base``.
@@ -170,7 +172,7 @@ class Grouped(Checkpointed):
     def collect(self) -> None:
         """Put the tensors that the coming step moves in ``params``."""
         self.refresh()
-        self.params, self._spans, self.constrained, self.runs_user_code = Vector(), [], False, False
+        self.params, self._spans, self.constrained, self.runs_user_code = Vector(), [], False, self.has_users_rule
         moves: Callable[[Tensor], bool] = self._may_be_switched_on() if self.ignores_requires_grad else _requires_grad
         for group in self.param_groups:
             span = Vector(() if self.frozen else filter(moves, group["params"]))
@@ -250,7 +252,7 @@ class Grouped(Checkpointed):
 
 
 def _is_the_users(kind: type) -> bool:
-    """Whether a constraint's class is not one of the library's sets and penalties. That of a function is not."""
+    """True for the class of a projection function, and for a constraint that the user has written."""
     return getattr(constraints, kind.__name__, None) is not kind
 
 

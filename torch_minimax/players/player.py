@@ -28,8 +28,9 @@ from .averaging import Average, RunningAverage, as_average
 from .base_optimizer import Factory, step_base
 from .fingerprint import Fingerprint
 from .groups import Grouped, Params, Part
+from .interrupts import HeldInterrupt
 from .settings import Settings, setting
-from .undo import ALL_STATE, NOTHING
+from .undo import ALL_STATE
 from .unpickling import upgraded_attributes
 
 
@@ -64,7 +65,7 @@ class Player(Grouped):
     check_finite, distributed = setting("check_finite"), setting("distributed")
     #: It stands in for a stock optimizer, so ``.grad`` is that of a loss which it minimises, even as the dual.
     minimizes_grad = setting("dual_minimizes")
-    #: The rule keeps a copy of earlier weights, which goes on pulling after the user has loaded others.
+    #: The rule keeps a copy of earlier weights, which misleads it after the user has loaded others.
     keeps_iterate = False
     average: Average = None
     _warned_idle = False
@@ -73,11 +74,12 @@ class Player(Grouped):
     def __init_subclass__(cls, **options: Any) -> None:
         """Make every rule's ``descend`` undoable, so that its author need not think of it."""
         super().__init_subclass__(**options)
+        cls.has_users_rule = not cls.__module__.startswith(__name__.partition(".")[0] + ".")
         if (descend := vars(cls).get("descend")) is not None:
 
             @wraps(descend)
             def undoable(player: Player, *arguments: Any, **named: Any) -> Any:
-                if player.rollback.covers:
+                if player.rollback.copy_level:
                     player.back_up()
                 return descend(player, *arguments, **named)
 
@@ -94,7 +96,7 @@ class Player(Grouped):
         average: Average = None,
         check_finite: bool = True,
     ) -> None:
-        self.average, self.settings = as_average(average), Settings(check_finite)
+        self.average, self.shared_settings = as_average(average), Settings(check_finite)
         #: Set by a pair, to say why `step` alone would be wrong.
         self.step_refusal: str | None = None
         self._running_average = RunningAverage()
@@ -119,21 +121,31 @@ class Player(Grouped):
             if closure is None and is_probe(self):
                 create_placeholders([self], lambda: self.descend(self.read_grad()))
                 return None
-            self.ignores_requires_grad = self.minimizes_grad
+            self.ignores_requires_grad, interrupt = self.minimizes_grad, HeldInterrupt()
             self.begin()
             try:
-                gradient = self.gradient_alone()
-                if self.check_finite and not self.is_finite(gradient):
-                    self.explain_non_finite()
-                    raise NonFiniteError(self.role, self.with_unknown_buffers(), self.holds_non_finite())
-                self.warn_if_idle(gradient)
-                self.rollback.covers = ALL_STATE if self.check_finite and self.runs_user_code else NOTHING
-                self.descend(self.detach_from_grad(gradient))
+                self._move_alone(interrupt)
             except BaseException:
                 self.undo()
                 raise
-            self.finish()
+            else:
+                self.finish()
+            finally:
+                interrupt.release()
         return loss
+
+    def _move_alone(self, interrupt: HeldInterrupt) -> None:
+        """Check ``.grad`` and step on it. As in a pair, the move is undoable or else Ctrl-C waits for it."""
+        gradient = self.gradient_alone()
+        if self.check_finite and not self.is_finite(gradient):
+            self.explain_non_finite()
+            raise NonFiniteError(self.role, self.with_unknown_buffers(), self.holds_non_finite())
+        self.warn_if_idle(gradient)
+        if self.check_finite and self.runs_user_code:
+            self.copy_everything()
+        else:
+            interrupt.hold()
+        self.descend(self.detach_from_grad(gradient))
 
     def gradient_alone(self) -> Gradient:
         """The gradient of a step that no pair takes."""
@@ -189,7 +201,7 @@ class Player(Grouped):
         if self.rollback.saved is not None:  # Someone called `save` between steps.
             self.rollback.reset()
         state = self.own_state
-        self.rollback.entries = self.memory.copy(), list(zip(state, map(dict.copy, state.values())))
+        self.rollback.state_at_start = self.memory.copy(), list(zip(state, map(dict.copy, state.values())))
         if self.module_buffers.modules:
             self.module_buffers.begin(bool(self.roster.fresh))
 
@@ -202,8 +214,8 @@ class Player(Grouped):
         self.memory["steps"] += 1
         if self.average is not None:
             self.update_average()
-        if self.keeps_iterate:
-            self.fingerprint = Fingerprint(self.params) if self.check_finite and self.params else None
+        if self.keeps_iterate and self.params:
+            self.fingerprint = Fingerprint(self.params) if self.check_finite else None
 
     def finish_unmoved(self) -> None:
         """End a step that the opponent took alone."""
@@ -218,6 +230,15 @@ class Player(Grouped):
     def back_up(self) -> None:
         """Make the coming move undoable. :meth:`descend` calls this if something that can fail follows the move."""
         self.rollback.back_up(self.params, self.bases)
+
+    def copy_everything(self, at_once: bool = False) -> None:
+        """Make all of the state undoable too. ``at_once`` is for code that may write to the tensors directly."""
+        self.rollback.copy_level = ALL_STATE
+        if (at_once or self.has_users_rule) and not (self.self_contained or any(map(is_lazy, self.params))):
+            self.back_up()
+            self.rollback.made_at_start = True
+            for entries in (self.memory, *self.own_state.values()):
+                self.rollback.back_up_state(entries.values())
 
     def update_average(self) -> None:
         assert self.average is not None
@@ -248,7 +269,7 @@ class Player(Grouped):
 
     def descend(self, gradient: Vector, scale: float = 1.0) -> None:
         """One step of the rule in this player's favour, at ``scale`` times the step size, made feasible."""
-        if self.rollback.covers:
+        if self.rollback.copy_level:
             self.back_up()
         parts = self.parts(gradient)
         if not self.constrained:
@@ -300,8 +321,8 @@ class Player(Grouped):
 
 
 _OTHER_WEIGHTS = (
-    "the {} player's weights were changed between steps, but its method keeps a copy of earlier ones and will pull "
-    "them back. After loading weights, load the optimizer's state too or build it anew; for bounds, use a constraint"
+    "the {} player's weights were changed between steps, but its method keeps earlier ones, which will mislead "
+    "it. After loading weights, load the optimizer's state too or build it anew; for bounds, use a constraint"
 )
 
 

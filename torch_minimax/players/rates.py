@@ -1,4 +1,4 @@
-"""Carrying something that was measured at one step size over to another, as a scheduler makes necessary."""
+"""Whether state that was kept at one step size can be rescaled to another, after a scheduler has changed it."""
 
 import torch
 

@@ -31,15 +31,22 @@ class Settings:
 
 
 def setting(name: str, doc: str | None = None) -> Any:
-    """An attribute that lives in its owner's ``settings``. An assigned limit is checked as an argument would be."""
+    """An attribute that lives in its owner's ``shared_settings``."""
 
     def assign(owner: Any, value: Any) -> None:
+        if not hasattr(owner, "shared_settings"):  # The constructor has yet to run, and will set it.
+            return
         if name in CLIPPING_LIMITS and value not in (None, ...):
             owner.support.require("clipping")
-            value = positive(name, value)
-        setattr(owner.settings, name, value)
+            if not value >= 0:
+                raise ValueError(f"{name} must be at least 0, got {value!r}")
+        setattr(owner.shared_settings, name, value)
 
-    return property(attrgetter(f"settings.{name}"), assign, doc=doc)
+    return property(attrgetter(f"shared_settings.{name}"), assign, doc=doc)
+
+
+def checked_limit(name: str, value: Any) -> float | None:
+    return None if value is None else positive(name, value)
 
 
 def taken_from(attributes: dict[str, Any], dual_minimizes: bool) -> Settings:

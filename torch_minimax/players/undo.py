@@ -1,6 +1,6 @@
 """The copies with which one player returns from a look-ahead, or from a step that failed.
 
-Copies cost memory, so `pair/transaction.py` says in ``covers`` how much is at risk, and each is made only just before
+Copies cost memory, so `pair/transaction.py` says in ``copy_level`` how much is at risk, and each is made just before
 the change that needs it. Everything here runs without gradients, and only during a step.
 """
 
@@ -30,7 +30,7 @@ class Rollback:
 
     def reset(self) -> None:
         """Let go of the step's copies."""
-        self.covers = NOTHING
+        self.copy_level = NOTHING
         #: The parameters hold a look-ahead point, and not an iterate.
         self.looking_ahead = False
         #: The parameters at the method's first ``save``, and before their first move. Most often these are one copy.
@@ -39,7 +39,7 @@ class Rollback:
         #: The backup is from before the step's first pass, so it lacks whatever that pass initialises.
         self.made_at_start = False
         #: The player's ``memory`` and ``own_state`` as the step found them. The tensors in them are not copies.
-        self.entries: tuple[dict[str, Any], list[tuple[Tensor, dict[str, Any]]]] | None = None
+        self.state_at_start: tuple[dict[str, Any], list[tuple[Tensor, dict[str, Any]]]] | None = None
         self._base_states: dict[Optimizer, dict[Tensor, Any]] = {}
         self._values: dict[Tensor, Tensor] = {}
 
@@ -60,13 +60,13 @@ class Rollback:
         """Copy what a move is about to change, unless an earlier move has. Returns the point before the first."""
         if self.backup is None:
             self.backup = self.scratch(params).copy_(params)
-        if self.covers >= BASE_STATE and not self._base_states:
+        if self.copy_level >= BASE_STATE and not self._base_states:
             self._base_states = {base: {p: _copied(state) for p, state in base.state.items()} for base in bases}
         return self.backup
 
     def back_up_state(self, values: Iterable[Any]) -> None:
         """Copy the tensors among ``values``, which the method may now change in place."""
-        for value in values if self.covers == ALL_STATE else ():
+        for value in values if self.copy_level == ALL_STATE else ():
             if isinstance(value, Tensor) and value not in self._values:
                 self._values[value] = value.clone()
 
@@ -78,16 +78,16 @@ class Rollback:
         for tensor, value in self._values.items():
             tensor.copy_(value)
         restored: list[tuple[dict[Any, Any], Any]] = [(base.state, old) for base, old in self._base_states.items()]
-        if self.entries is not None:
+        if self.state_at_start is not None:
             calls = {"grad_evals": memory["grad_evals"]} if "grad_evals" in memory else {}
-            restored += [(memory, self.entries[0] | calls), (own_state, self.entries[1])]
+            restored += [(memory, self.state_at_start[0] | calls), (own_state, self.state_at_start[1])]
         for live, old in restored:
             live.clear()
             live.update(old)
         self.reset()
 
     def scratch(self, params: Vector) -> Vector:
-        """Storage the size of ``params``. It is the same in every step, unless the backup occupies that."""
+        """Storage the size of ``params``. It is reused from step to step, but new once a backup holds that."""
         store, tensors = self.spare if self.backup is None else {}, Vector()
         for param in params:
             spare = store.get(param)

@@ -16,10 +16,10 @@ _DROPPED = ("looking_ahead", "_scratch", "_start", "toggled")
 
 def upgraded_attributes(pickled: dict[str, Any]) -> dict[str, Any]:
     """Today's attributes. Parts that the release did not have start empty."""
-    if not pickled or "settings" in pickled:
+    if not pickled or "shared_settings" in pickled:
         return pickled
     state = {_RENAMED.get(key, key): value for key, value in pickled.items() if key not in _DROPPED}
-    state["settings"] = taken_from(state, dual_minimizes=state.pop("minimizes_grad", False))
+    state["shared_settings"] = taken_from(state, dual_minimizes=state.pop("minimizes_grad", False))
     if "base" in state:
         state["bases"] = Bases(f"{state['_prefix']}base", None, state["defaults"]["lr"], state["sign"] > 0)
         state["bases"].adopt(state.pop("base"), state["param_groups"])

@@ -34,7 +34,7 @@ class Initialisation:
     def __init__(self, pair: TwoPlayers) -> None:
         self.pair, self._before = pair, {}
         for player in pair.members:
-            is_undone = player.rollback.covers and player.module_buffers.modules
+            is_undone = (pair.check_finite or player.rollback.copy_level) and player.module_buffers.modules
             if not player.self_contained and (_holds_copies(player) or is_undone):
                 fresh = ((place, p) for place, p in enumerate(player.params) if p in player.roster.fresh)
                 self._before[player] = [(place, p, p.detach().clone()) for place, p in fresh if not is_lazy(p)]

@@ -28,7 +28,7 @@ class Auto(FlatPair):
     It speeds extragradient up by Anderson mixing for as long as that makes progress. After a stall it
     takes turns with restarted averaging, and gives each entry its own step size. A step is two or three
     closure calls, and up to 70 more when it measures the steps. All are at feasible points.
-    :doc:`/guides/solving` has the details.
+    :doc:`/reference/auto` has the details.
 
     The closure must be the same deterministic function at every step: no minibatches, no dropout.
     The gradient at the iterate is carried over, so after the first, a step's value is that of its look-ahead.

@@ -26,8 +26,8 @@ class GroupWeights(SelfContained):
     .. math:: q_g \propto q_g \exp(\text{step} \cdot L_g), \qquad w_g = \text{floor}/G + (1 - \text{floor})\, q_g
 
     A group that is absent from a batch keeps its last loss, so ordinary shuffled batches will do. One that has
-    not been seen yet keeps its weight. Ranks and micro-batches pool their examples for the step. The model's gradient is
-    the mean of their own objectives, so a group counts for less in small parts, which it is more often absent from.
+    not been seen yet keeps its weight. Ranks and micro-batches pool their examples for the step. The model's gradient
+    is the mean of their own objectives, so a group counts for less in small parts, which it is more often absent from.
 
     Call it once for a batch: add or subtract the terms of a loss first, since the step divides out any factor and
     sign of the result. The result is for training; it holds absent groups' last losses, so it is no validation loss.
@@ -138,6 +138,7 @@ class GroupWeights(SelfContained):
 
     def collect(self) -> None:
         self.refresh()
+        self.runs_user_code = self.has_users_rule
         self.params = Vector([] if self.frozen else [self._tally])
 
     def gradient_alone(self) -> Gradient:

@@ -238,7 +238,7 @@ class PerturbationPlayer(SelfContained):
         super().begin()
         if not self._visits:
             raise RuntimeError("no batch is open: call visit(indices, inputs) before each step")
-        self.runs_user_code = not (self.augment is None or type(self.augment) is CropFlip)
+        self.runs_user_code |= not (self.augment is None or type(self.augment) is CropFlip)
 
     def is_finite(self, gradient: Gradient) -> bool:
         return all_finite(gradient.used(), process_group(self.distributed), self.params[0].device)
