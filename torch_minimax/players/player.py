@@ -194,10 +194,10 @@ class Player(Grouped):
             raise RuntimeError("cannot step inside averaged(): the parameters hold the average")
         if self.placeholders:
             drop_placeholders(self)
+        self.collect()
         if self.fingerprint is not None and self.fingerprint.changed():
             self.fingerprint = None
             warn(_OTHER_WEIGHTS.format(self.role), StateWarning)
-        self.collect()
         if self.rollback.saved is not None:  # Someone called `save` between steps.
             self.rollback.reset()
         state = self.own_state

@@ -44,6 +44,7 @@ class Roster:
         for param, old in self._sizes.items():
             if sizes.get(param) != old:
                 player.rollback.spare.pop(param, None)
+                player.fingerprint = None
                 if param in sizes:
                     _drop_state_of_size(old, param, [player.own_state, *(base.state for base in player.bases)])
                 else:

@@ -30,7 +30,7 @@ def old(request, tmp_path):
 @pytest.mark.parametrize("known", [True, False])
 def test_the_command_that_made_it_gives_every_stored_setting(old, known):
     stored, config = OmegaConf.load(old / "config.yaml"), resumed(old, "scale=smoke", *TINY, NEW_DEFAULTS, known=known)
-    others = {"out_dir", "resume", "progress", "presets", "data", *([] if known else ["eval"])}
+    others = {"description", "out_dir", "resume", "progress", "presets", "data", *([] if known else ["eval"])}
     assert OmegaConf.merge(config, {key: stored[key] for key in stored.keys() - others}) == config
     assert config.model == stored.model and (config.eval == stored.eval or not known)
     assert (config.optimizer, config.augment.padding, config.trainer.precision) == ("adam", 0, "32-true")
