@@ -6,6 +6,7 @@ import pytest
 import torch
 from helpers.forked import forked
 from helpers.runs import TINY, configured, contents, run, summary
+from table import LONG
 from torch_minimax.recipes.runtime.run import Run
 
 import torch_minimax as tm
@@ -16,7 +17,7 @@ LAUNCHERS = {
 }
 
 
-@pytest.mark.parametrize("launcher", LAUNCHERS)
+@pytest.mark.parametrize("launcher", ["joblib", pytest.param("submitit", marks=LONG)])
 def test_a_sweep_holds_its_folders_and_resumes(launcher, tmp_path):
     """The first job's folder is held at first, so only the second can run."""
     pytest.importorskip(f"hydra_plugins.hydra_{launcher}_launcher")
