@@ -7,6 +7,7 @@ import torch
 from helpers import second_device
 from helpers.runs import run
 from helpers.second_device import DEVICE, sharing_the_cpus_random_stream
+from table import LONG
 from torch import nn
 from torch.testing import assert_close
 from torch_minimax.recipes import load_model
@@ -132,7 +133,7 @@ def paired_logits(model, clean, perturbed, labels):
     return nn.functional.cross_entropy(answers, labels) + (answers - model(clean)).square().mean()
 
 
-@pytest.mark.parametrize("name", RECIPES)
+@pytest.mark.parametrize("name", [pytest.param(name, marks=LONG if "user" in name else ()) for name in RECIPES])
 def test_a_recipe(name, tmp_path):
     def trained(device):
         results = run(tmp_path / device, *RECIPES[name], f"trainer.accelerator={device}")

@@ -8,7 +8,7 @@ import torch
 from helpers.forked import forked
 from helpers.processes import run_program
 from helpers.runs import EXPERIMENTS, run, summary
-from table import assert_same
+from table import LONG, assert_same
 from torch_minimax.recipes import load_model
 from torch_minimax.recipes.data.npz import fashion_sample
 
@@ -47,12 +47,12 @@ def test_mistakes_get_a_short_message(tmp_path, arguments, named):
     ("death", "epochs_kept"),
     [
         ("SIGKILL pass 3", 0),
-        ("SIGKILL pass 20", 2),
+        pytest.param("SIGKILL pass 20", 2, marks=LONG),
         ("SIGKILL write 2", 1),
         ("SIGKILL evaluation 1", 3),
         ("SIGTERM pass 12", 1),
         ("SIGINT pass 12", 1),
-        ("SIGINT evaluation 1", 3),
+        pytest.param("SIGINT evaluation 1", 3, marks=LONG),
     ],
 )
 @pytest.mark.usefixtures("brief")
