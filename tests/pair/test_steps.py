@@ -23,6 +23,7 @@ from table import (
 )
 
 import torch_minimax as tm
+from torch_minimax.tensors.screening import all_finite
 
 
 @each()
@@ -97,6 +98,10 @@ def test_the_error_names_the_player_and_nothing_is_poisoned(row, role):
     assert_same(model.snapshot(), before)
     play(game, model, 2)
     assert model.snapshot().isfinite().all()
+
+
+def test_the_check_takes_any_iterable():
+    assert not all_finite(iter([torch.tensor([math.nan])]))
 
 
 def test_a_huge_finite_gradient_passes_the_check():

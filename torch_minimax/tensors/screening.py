@@ -1,7 +1,7 @@
 """What happens to a gradient between autograd and the update: the finite check, clipping, loss scaling."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -11,12 +11,12 @@ from .ranks import is_sharded, local_part, mean_over_ranks, true_on_all_ranks
 from .vector import Gradient, Vector, wide_dtype
 
 
-def all_finite(tensors: Collection[Tensor], group: Any = None, device: torch.device | None = None) -> bool:
+def all_finite(tensors: Iterable[Tensor], group: Any = None, device: torch.device | None = None) -> bool:
     """With a ``group``, whether they are on all its ranks, which vote on ``device``.
 
     One cheap reduction and one read decide the usual case. It can overflow, so a failure is checked exactly.
     """
-    total, on_devices = 0.0, Vector()
+    tensors, total, on_devices = list(tensors), 0.0, Vector()
     for given in tensors:
         tensor = given if type(given) is Tensor else local_part(given)
         if tensor.is_cpu:
