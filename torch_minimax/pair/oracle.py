@@ -103,8 +103,8 @@ class Oracle:
             try:
                 result = self.passes.run(plan, later)
             finally:
-                while self._buffers_before:
-                    self._buffers_before.pop().put_back()
+                if self._buffers_before:
+                    self._restore_buffers()
             if result.values and (plan.real or self.value is None):
                 self._record(result.values, plan)
             gradients = self._prepared(result, plan)
@@ -128,8 +128,7 @@ class Oracle:
             self._save_buffers()
             raise AwaitingGradients
         self._read_for = self.request
-        while self._buffers_before:
-            self._buffers_before.pop().put_back()
+        self._restore_buffers()
         if not self.resumed:
             self.losses = dict.fromkeys(side.role for side in plan.sides)
         return self._prepared(self.passes.read(plan), plan)
@@ -137,6 +136,10 @@ class Oracle:
     def _save_buffers(self) -> None:
         """Note the modules' buffers, to put them back after a pass that must not train them."""
         self._buffers_before = [p.module_buffers.before_pass() for p in self.pair.members if p.module_buffers.slots]
+
+    def _restore_buffers(self) -> None:
+        while self._buffers_before:
+            self._buffers_before.pop().put_back()
 
     def _record(self, values: list[Tensor], plan: Plan) -> None:
         """Keep what the closure returned, for ``step`` to return and for ``pair.losses``."""

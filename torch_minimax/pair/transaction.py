@@ -18,6 +18,7 @@ from ..errors import StateWarning, warn
 from ..players import Player
 from ..players.interrupts import HeldInterrupt
 from ..players.undo import ALL_STATE, BASE_STATE, NOTHING, PARAMETERS
+from ..tensors.precision import switch_autocast
 from .core import TwoPlayers
 from .request import Request
 
@@ -47,8 +48,8 @@ class Transaction:
             self._copy_options()
         self._grad_was_enabled = torch.is_grad_enabled()
         torch.set_grad_enabled(False)
-        for kind in self.request.autocasting:
-            torch.set_autocast_enabled(kind, False)
+        if self.request.autocasting:
+            switch_autocast(self.request.autocasting, False)
 
     def __exit__(self, error: type[BaseException] | None, *unused: Any) -> None:
         try:
@@ -62,8 +63,8 @@ class Transaction:
         finally:
             self._options = ()
             torch.set_grad_enabled(self._grad_was_enabled)
-            for kind in self.request.autocasting:
-                torch.set_autocast_enabled(kind, True)
+            if self.request.autocasting:
+                switch_autocast(self.request.autocasting, True)
             torch.clear_autocast_cache()
             self._interrupt.release()
 
@@ -104,9 +105,10 @@ class Transaction:
             self._interrupt.hold()
             for player in self.moving:
                 player.rollback.copy_level, player.rollback.state_at_start = NOTHING, None
-        elif self._options and self.pair.oracle_calls is None:  # Lazy layers can be copied only after a pass.
+        elif self._options and self.pair.oracle_calls is None:
             for player in self.moving:
-                player.copy_everything(at_once=True)
+                if not player.rollback.made_at_start:  # Its lazy layers could not be copied before a pass.
+                    player.copy_everything(at_once=True)
         # A dense method moves even the parameters that no pass has used, and they go back whether it fails or not.
         for player, positions in never_used.items():
             if positions and not self.request.observes:

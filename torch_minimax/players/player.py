@@ -74,7 +74,7 @@ class Player(Grouped):
     def __init_subclass__(cls, **options: Any) -> None:
         """Make every rule's ``descend`` undoable, so that its author need not think of it."""
         super().__init_subclass__(**options)
-        cls.has_users_rule = not cls.__module__.startswith(__name__.partition(".")[0] + ".")
+        cls.has_users_rule = cls.runs_user_code = not cls.__module__.startswith(__name__.partition(".")[0] + ".")
         if (descend := vars(cls).get("descend")) is not None:
 
             @wraps(descend)

@@ -47,10 +47,11 @@ class Initialisation:
                     if not (param.is_meta or torch.equal(param, old)):
                         return warn_of_lost_writes(self.pair.name)
                     continue
+                changed = param != old
                 points = [point[place] for point in (player.rollback.saved, player.rollback.backup) if point]
                 for copy in [*points, *player.own_state.get(param, {}).values()]:
                     if isinstance(copy, Tensor) and copy.shape == param.shape:
-                        copy.copy_(torch.where((param != old) & (copy == old), param, copy))
+                        copy.copy_(torch.where(changed & (copy == old), param, copy))
 
     def pass_failed(self) -> None:
         """Take back an initialisation from a bad batch, and tell the modules so that their flags go back too."""

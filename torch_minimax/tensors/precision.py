@@ -27,15 +27,18 @@ def autocast_switched(kinds: Sequence[str], on: bool) -> AbstractContextManager[
     return _switched(kinds, on) if kinds else nullcontext()
 
 
-@contextmanager
-def _switched(kinds: Sequence[str], on: bool) -> Iterator[None]:
+def switch_autocast(kinds: Sequence[str], on: bool) -> None:
     for kind in kinds:
         torch.set_autocast_enabled(kind, on)
+
+
+@contextmanager
+def _switched(kinds: Sequence[str], on: bool) -> Iterator[None]:
+    switch_autocast(kinds, on)
     try:
         yield
     finally:
-        for kind in kinds:
-            torch.set_autocast_enabled(kind, not on)
+        switch_autocast(kinds, not on)
 
 
 @contextmanager

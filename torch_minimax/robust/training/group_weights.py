@@ -138,7 +138,6 @@ class GroupWeights(SelfContained):
 
     def collect(self) -> None:
         self.refresh()
-        self.runs_user_code = self.has_users_rule
         self.params = Vector([] if self.frozen else [self._tally])
 
     def gradient_alone(self) -> Gradient:
