@@ -36,7 +36,7 @@ def build_trainer(run: Run, settings: Training, name: str) -> pl.Trainer:
     if settings.progress and not any(isinstance(each, ProgressBar) for each in callbacks):
         callbacks.append(TQDMProgressBar(refresh_rate=20))
     machines = settings.trainer
-    indices = planned_trainer(machines, machines.devices).device_ids
+    indices = planned_trainer(machines, machines.devices).device_ids if machines.precision == "auto" else ()
     return pl.Trainer(
         max_epochs=settings.epochs,
         callbacks=[*callbacks, _EveryEpoch(run, name)],
