@@ -58,14 +58,13 @@ print(read_weights_only.__name__, resnet.__name__, tables.load.__name__)
 
 
 @pytest.mark.parametrize("name", ["residual", "wgan"])
-def test_a_run_folder_loads_and_goes_on_under_its_own_command(name, tmp_path, brief, monkeypatch):
+def test_a_run_folder_loads_and_goes_on_under_its_own_command(name, tmp_path, brief):
     def weights(saved):
         return torch.cat([each.flatten() for method in expected for each in saved(method).values() if each.ndim > 1])
 
     def loaded(method):
         return load_model(folder, method).state_dict()
 
-    monkeypatch.setattr("torch_minimax.recipes.training.muon.has_fast_bfloat16", lambda device: False)
     folder = shutil.copytree(FIXTURES / f"{name}_f9f210d", tmp_path / "run")
     expected = torch.load(folder / "two_epochs_on.pt", weights_only=True)
     start, end = weights(loaded), weights(expected.get)

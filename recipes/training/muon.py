@@ -1,11 +1,12 @@
 """Muon (Jordan et al., 2024): Nesterov momentum, orthogonalised."""
 
+from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .precision import has_fast_bfloat16
+from torch_minimax.robust import full_precision
 
 _COEFFICIENTS, _ITERATIONS = (3.4445, -4.7750, 2.0315), 5
 
@@ -17,6 +18,7 @@ class Muon(torch.optim.Optimizer):
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay, "momentum": momentum})
 
     @torch.no_grad()
+    @full_precision()  # A Gram matrix squares the condition number.
     def step(self) -> None:  # type: ignore[override]
         for group in self.param_groups:
             for weight in (each for each in group["params"] if each.grad is not None):
@@ -33,14 +35,18 @@ class Muon(torch.optim.Optimizer):
 
 
 def _orthogonalised(matrix: Tensor) -> Tensor:
-    """With its singular values brought near 1 by a Newton-Schulz iteration."""
+    """With its singular values brought near 1 by a Newton-Schulz iteration.
+
+    Each turn multiplies it by a polynomial of its Gram matrix. Those factors are small, so they are joined first, as
+    in the Dao lab's Gram Newton-Schulz (2026).
+    """
     if len(matrix) > matrix.shape[1]:
         return _orthogonalised(matrix.T).T
     a, b, c = _COEFFICIENTS
-    with torch.autocast(matrix.device.type, enabled=False):
-        result = matrix.float() / matrix.float().norm().clamp(min=1e-7)
-        result = result.bfloat16() if has_fast_bfloat16(matrix.device) else result
-        for _ in range(_ITERATIONS):
-            gram = result @ result.T
-            result = torch.addmm(result, torch.addmm(gram, gram, gram, beta=b, alpha=c), result, beta=a)
-    return result.to(matrix.dtype)
+    start = matrix.float() / matrix.float().norm().clamp(min=1e-7)
+    gram, factors = start @ start.T, list[Tensor]()
+    for _ in range(_ITERATIONS):
+        gram = factors[-1] @ gram @ factors[-1] if factors else gram
+        factors.append(torch.addmm(gram, gram, gram, beta=b, alpha=c))
+        factors[-1].diagonal().add_(a)
+    return (reduce(torch.mm, factors) @ start).to(matrix.dtype)

@@ -172,7 +172,6 @@ def test_a_recipe(name, tmp_path):
         mock.patch("torch_minimax.recipes.robust.evaluator._FIGURE_STEPS", 1),
         mock.patch("torch_minimax.recipes.robust.evaluator._FIGURE_QUERIES", 1),
         mock.patch("torch_minimax.recipes.robust.evaluator._SHARES", (0.5, 1)),
-        mock.patch("torch_minimax.recipes.training.muon.has_fast_bfloat16", return_value=False),
     ):
         assert_close(*on_both(trained), rtol=1e-3, atol=1e-4)
 

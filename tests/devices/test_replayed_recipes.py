@@ -55,7 +55,6 @@ def trained(folder, *settings):
     with contextlib.ExitStack() as stack:
         for recipe in ("adversarial_training", "finite_max", "wgan_images"):
             stack.enter_context(mock.patch(f"torch_minimax.recipes.experiments.{recipe}.fit", fit))
-        stack.enter_context(mock.patch("torch_minimax.recipes.training.muon.has_fast_bfloat16", return_value=False))
         stack.enter_context(contextlib.redirect_stdout(log)), stack.enter_context(pytest.raises(_TrainedError))
         run(folder, f"trainer.accelerator={DEVICE}", *STEPS, *settings)
     return modules[0], log.getvalue()

@@ -161,10 +161,8 @@ def test_a_table_too_large_for_memory_is_refused():
         require_room_for_table((10**8, 3, 224, 224), torch.float32)
 
 
-@pytest.mark.parametrize("fast", [False, True])
 @pytest.mark.parametrize("shape", [(6, 4, 3, 3), (12, 2, 1, 1), (5, 9)])
-def test_muon_follows_torchs_on_the_flattened_weight(shape, fast, monkeypatch):
-    monkeypatch.setattr("torch_minimax.recipes.training.muon.has_fast_bfloat16", lambda device: fast)
+def test_muon_follows_torchs_on_the_flattened_weight(shape):
     ours = torch.randn(shape)
     theirs = ours.flatten(1).clone()
     optimizers = Muon([ours], 0.1, 0.5), torch.optim.Muon([theirs], 0.1, 0.5, momentum=0.9)
@@ -174,6 +172,18 @@ def test_muon_follows_torchs_on_the_flattened_weight(shape, fast, monkeypatch):
         for optimizer in optimizers:
             optimizer.step()
     torch.testing.assert_close(ours.flatten(1), theirs, atol=0.015, rtol=0)  # torch's rounds to bfloat16
+
+
+@pytest.mark.parametrize("decay", [1.0, 0.8, 0.01])
+def test_muon_maps_each_singular_value_by_its_polynomial_even_under_autocast(decay):
+    left, _, right = torch.linalg.svd(torch.randn(40, 300), full_matrices=False)
+    weight, values = torch.zeros(40, 300), torch.nn.functional.normalize(decay ** torch.arange(40.0), dim=0)
+    weight.grad = left * values @ right
+    with torch.autocast("cpu"):
+        Muon([weight], 1.0).step()
+    for _ in range(5):
+        values = 3.4445 * values - 4.7750 * values**3 + 2.0315 * values**5
+    torch.testing.assert_close(-weight, left * values @ right, atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize(("found", "precision"), [({"amx_bf16": True}, "bf16-mixed"), ({"avx2": True}, "32-true")])
