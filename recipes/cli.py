@@ -20,6 +20,7 @@ from omegaconf.errors import OmegaConfBaseException
 from torch_minimax.errors import MinimaxWarning, choice
 from torch_minimax.robust import norm_name
 
+from .runtime.allocator import reuse_freed_memory
 from .runtime.arguments import as_typed, error_message
 from .runtime.building import read_group
 from .runtime.settings import read_settings
@@ -157,6 +158,7 @@ def main() -> None:
     if os.environ.get(_FULL_ERROR) != "1":  # With it Hydra raises its errors, which can then be put better.
         os.environ.update({_FULL_ERROR: "1", _SET_BY_US: "1"})
     warnings.formatwarning = _plain_warning
+    reuse_freed_memory()
     if isinstance(sys.stdout, io.TextIOWrapper):  # A class may have a name that the terminal cannot show.
         sys.stdout.reconfigure(errors="backslashreplace")
     with _plain_help_texts(), _short_messages():
