@@ -394,3 +394,35 @@ def test_a_groups_base_is_refused(row):
     x, y = scalars(1, 2)
     with pytest.raises(tm.UnsupportedError, match="base"):
         row([{"params": [x], "base": torch.optim.Adam}], [y])
+
+
+@each_rule()
+def test_a_dict_is_its_loss_and_its_tensors_are_kept(row):
+    (plain, twin), (model, game) = played(row, 0), played(row, 0)
+    for _ in range(3):
+        twin.step(plain)
+        game.step(lambda: {"loss": model(), "doubled": 2 * model(), "name": "no tensor"})
+    assert_same(model.snapshot(), plain.snapshot())
+    assert game.outputs.keys() == {"loss", "doubled"} and not game.outputs["doubled"].requires_grad
+    assert game.outputs["doubled"] == 2 * game.outputs["loss"]
+
+
+def test_outputs_are_those_of_the_models_own_pass_over_all_micro_batches():
+    model, adversary, labels = nn.Linear(4, 3), tm.PerturbationPlayer(6, (4,), 0.1), torch.arange(6) % 3
+    game, seen = tm.AdversarialGDA(model, adversary, 0.1), []
+
+    def closure(inputs, labels):
+        seen.append(logits := model(inputs))
+        return {"loss": nn.functional.cross_entropy(logits, labels), "logits": logits}
+
+    halves = torch.arange(6).chunk(2)
+    game.step([partial(closure, adversary.visit(rows, torch.rand(3, 4)), labels[rows]) for rows in halves])
+    assert_same(game.outputs["logits"], torch.cat(seen[2:]).detach())
+    torch.testing.assert_close(game.outputs["loss"], nn.functional.cross_entropy(game.outputs["logits"], labels))
+
+
+def test_outputs_of_both_players_are_not_from_a_look_ahead():
+    x, y = scalars(1, 2)
+    game = tm.ExtraGradient([x], [y], 0.5)
+    game.step(primal=lambda: {"loss": x * y, "x": x}, dual=lambda: {"loss": -x * y, "y": y})
+    assert (game.outputs["x"], game.outputs["y"]) == (1, 2) != (x, y)

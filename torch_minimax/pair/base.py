@@ -84,7 +84,8 @@ class Pair(TwoPlayers):
         With no closure at all, ``.grad`` is read: by one-gradient methods, and after :meth:`extrapolate`.
 
         Args:
-            closure: returns f(x, y), or ``(primal_loss, dual_loss)``.
+            closure: returns f(x, y), or ``(primal_loss, dual_loss)``. Any closure may return that under the key
+                ``"loss"`` of a dict, whose tensors are then in :attr:`outputs`.
             primal, dual: each returns the loss that its player minimises, and runs only when that player's
                 gradient is wanted. With just one of them, that player takes one step alone.
             scaler: a ``torch.amp.GradScaler``. Every pass is scaled and unscaled, an overflow skips the
@@ -181,6 +182,7 @@ class Pair(TwoPlayers):
             if oracle.never_used:
                 oracle.put_back_unused()
             self._latest_losses |= oracle.losses
+            self._latest_outputs = oracle.outputs
             if "dual" in oracle.losses:
                 self._dual_loss_is_negated = oracle.negates_dual_loss
 

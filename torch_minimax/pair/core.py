@@ -168,6 +168,7 @@ class TwoPlayers(Wrappable):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Set up what lasts from step to step but is not stored. A new pair comes through here too."""
         self._latest_losses: dict[str, Tensor | None] = {}
+        self._latest_outputs: dict[str, Tensor] = {}
         self._dual_loss_is_negated = self.skipped_last = False
         #: The oracle of the step that `extrapolate` began.
         self.paused: Oracle | None = None
@@ -261,6 +262,11 @@ class TwoPlayers(Wrappable):
         """``losses.primal`` and ``losses.dual``, each player's latest loss at a real iterate, detached."""
         primal, dual = Losses(**self._latest_losses)
         return Losses(primal, -dual if self._dual_loss_is_negated and dual is not None else dual)
+
+    @property
+    def outputs(self) -> dict[str, Tensor]:
+        """The tensors in the dicts that the latest step's closures returned at a real iterate, detached."""
+        return self._latest_outputs
 
     @property
     def grad_evals(self) -> int:

@@ -27,6 +27,7 @@ from .core import TwoPlayers
 from .passes import Pass, Passes
 from .plan import Plan, Planner
 from .request import Request, parse
+from .returned import joined
 from .transaction import AwaitingGradients, Transaction
 
 
@@ -50,6 +51,7 @@ class Oracle:
         self.passes, self._planner = Passes(pair), Planner(pair, request)
         #: Each player's latest loss at a real iterate, by role.
         self.losses: dict[str, Tensor | None] = {}
+        self.outputs: dict[str, Tensor] = {}
         #: For a dense method, the positions in each player's ``params`` that no pass has reached.
         self.never_used: dict[Player, frozenset[int]] = {}
         self._measured: set[Player] = set()
@@ -107,6 +109,8 @@ class Oracle:
                     self._restore_buffers()
             if result.values and (plan.real or self.value is None):
                 self._record(result.values, plan)
+            if self.passes.outputs and plan.real:
+                self.outputs |= joined(self.passes.outputs)
             gradients = self._prepared(result, plan, isinstance(watch, Initialisation), bool(later))
         except BaseException:
             if watch is not None:

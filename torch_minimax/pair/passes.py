@@ -63,10 +63,13 @@ class Passes:
         self.pair = pair
         #: The gradients in borrowed memory that have been handed out. One that the method has dropped needs no copy.
         self.borrowed: list[weakref.ref[Gradient]] = []
+        #: The tensors in the dicts that the latest pass's closures returned.
+        self.outputs: list[dict[str, Tensor]] = []
 
     def run(self, plan: Plan, later: Sequence[Side]) -> Pass:
         """The mean over the micro-batches. ``later`` holds the sides whose closures follow before anything moves."""
         closures, total = plan.request.shared if plan.owner is None else plan.request.own[plan.owner], None
+        self.outputs = []
         for position, closure in enumerate(closures, 1):
             if total is not None and total.borrowed:
                 self.borrowed += map(weakref.ref, total.gradients.values())
@@ -98,6 +101,10 @@ class Passes:
             output, called_backward = self._call(closure, plan, bool(later))
             for player in () if plan.owner is None else plan.players:
                 player.admit_thawed()
+            if isinstance(output, dict) and "loss" in output:
+                # Copies, since a CUDA graph returns the next pass's in the same memory.
+                self.outputs.append({key: v.detach().clone() for key, v in output.items() if isinstance(v, Tensor)})
+                output = output["loss"]
             if output is None and not called_backward:
                 return None
             return self._from_output(output, called_backward, plan, later, unscaled_before)

@@ -32,6 +32,12 @@ def reported_losses(output: Any, dual_minimizes: bool) -> list[Tensor]:
     return [output] if isinstance(output, Tensor) and output.numel() == 1 else []
 
 
+def joined(parts: list[dict[str, Tensor]]) -> dict[str, Tensor]:
+    """Over micro-batches: rows follow one another, and single numbers give their mean."""
+    columns = {key: [part[key] for part in parts] for key in parts[0]}
+    return {key: torch.cat(each) if each[0].ndim else torch.stack(each).float().mean() for key, each in columns.items()}
+
+
 def _scalar(value: Any, what: str, rule: str) -> Tensor:
     if not isinstance(value, Tensor):
         raise TypeError(f"{rule}; its {what} is {value!r}")
