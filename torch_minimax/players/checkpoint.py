@@ -26,6 +26,8 @@ from .stock_checkpoint import from_stock
 FORMAT = 2
 #: In a group and in a player's memory, the numbers that may be held in tensors. They are stored as plain numbers.
 RATES, COUNTERS = {"lr", "epsilon"}, {"steps", "averaged", "grad_evals", "skipped"}
+#: A player keeps its own entry if a checkpoint was saved without it.
+_OPTIONAL = {"table"}
 _NOT_STORED = ("params", "constraint", "base", "player", "header", NAMES_SGD_OPTIONS)
 
 
@@ -173,7 +175,8 @@ def _describe(player: Any) -> dict[str, Any]:
 def _entry(player: Any) -> dict[str, Any]:
     # Of one length throughout, since torch.distributed.checkpoint matches lists entry by entry.
     placeholders = list(player.placeholders) or [False for _ in (player, *player.bases)]
-    return _describe(player) | {"memory": _as_numbers(player.memory, COUNTERS), "laid_out": placeholders}
+    memory = {key: value for key, value in player.memory.items() if key not in player.unsaved}
+    return _describe(player) | {"memory": _as_numbers(memory, COUNTERS), "laid_out": placeholders}
 
 
 def _state_of(player: Any, param: Tensor) -> dict[str, Any]:
@@ -209,6 +212,7 @@ def _stage(player: Any, name: str, entry: dict[str, Any], saved: dict[str, Any])
                 else:
                     own[param][key] = _like(value, param, param.device)
     new_memory = {key: _copied(value, player.memory_device) for key, value in entry["memory"].items()}
+    new_memory |= {key: player.memory[key] for key in (player.memory.keys() & _OPTIONAL) - new_memory.keys()}
 
     def commit() -> None:
         for base, state in of_base.items():

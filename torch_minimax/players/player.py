@@ -69,6 +69,8 @@ class Player(Grouped):
     minimizes_grad = setting("dual_minimizes")
     #: The rule keeps a copy of earlier weights, which misleads it after the user has loaded others.
     keeps_iterate = False
+    #: The entries of ``memory`` that a checkpoint leaves out.
+    unsaved: Sequence[str] = ()
     average: Average = None
     _warned_idle = False
     looking_ahead: Any = property(attrgetter("rollback.looking_ahead"))

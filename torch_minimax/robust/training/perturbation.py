@@ -93,6 +93,7 @@ class PerturbationPlayer(SelfContained):
         reset: the chance that a visit first replaces the perturbation with a random one.
         dtype, device: where the table is kept; ``torch.float16`` halves it. It takes
             ``num_examples × prod(shape)`` entries. Batches may be on another device.
+        save_table: put the table in ``state_dict()``. Without it, a resumed run's perturbations start again at zero.
         check_finite, distributed: as for a pair. A pair overrides them with its own.
 
     >>> import torch, torch_minimax as tm
@@ -131,6 +132,7 @@ class PerturbationPlayer(SelfContained):
         reset: float = 0.0,
         dtype: torch.dtype = torch.float32,
         device: torch.device | str | None = None,
+        save_table: bool = True,
         check_finite: bool = True,
         distributed: Any = True,
     ) -> None:
@@ -146,8 +148,8 @@ class PerturbationPlayer(SelfContained):
         if not (augment is None or callable(augment)):
             raise TypeError(f"augment must be a function of a batch, such as tm.CropFlip(); got {augment!r}")
         self.normalisation, self.augment, self._revisits = Normalisation(mean, std), augment, RevisitWatch()
-        size = (count("num_examples", num_examples), *(count("shape", side) for side in shape))
         self.memory["table"] = torch.zeros(size, dtype=dtype, device=device)
+        self.unsaved = () if save_table else ("table",)
         self._visits: dict[Tensor, _Visit] = {}
 
     @property
