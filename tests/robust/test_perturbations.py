@@ -79,6 +79,41 @@ def test_resume_micro_batches_and_a_failed_step():
     torch.testing.assert_close((split.weight, split_game.dual.table), (whole.weight, whole_game.dual.table))
 
 
+@pytest.mark.parametrize("saves_later", [False, True])
+def test_a_checkpoint_without_the_table_restores_all_else(saves_later):
+    (model, game), (_, resumed) = setup(save_table=False), setup(save_table=saves_later)
+    game.dual.epsilon = 0.2
+    game.step(closure_for(model, game, torch.arange(8)))
+    resumed.load_state_dict(saved := through_a_file(game.state_dict()))
+    assert game.dual.table.any() and "table" not in saved["players"][1]["memory"]
+    assert (resumed.steps, resumed.dual.epsilon) == (1, 0.2)
+    assert_same(resumed.dual.table, torch.zeros_like(DATA))
+
+
+@pytest.mark.parametrize(
+    ("epsilon", "options", "step"),
+    [
+        (8 / 255, {}, 16 / 255),
+        (8, {"bounds": (0, 255)}, 16),
+        (0.1, {}, 0.125),
+        (0.3, {}, 0.15),
+        (0.4, {"norm": "l2"}, 0.5),
+        (0.1, {"bounds": None}, 0.05),
+    ],
+)
+def test_the_default_step(epsilon, options, step):
+    assert tm.PerturbationPlayer(1, (4, 4), epsilon, **options).param_groups[0]["lr"] == pytest.approx(step)
+
+
+def test_by_default_a_stale_perturbation_does_not_weaken_the_attack_on_a_linear_model():
+    model, inputs, labels = nn.Linear(6, 2), 0.2 + 0.6 * torch.rand(20, 6), torch.randint(2, (20,))
+    game = tm.AdversarialGDA(model, adversary := tm.PerturbationPlayer(20, (6,), 8 / 255), 0.0)
+    adversary.table.copy_(-8 / 255 * (best := (model.weight[1 - labels] - model.weight[labels]).sign().detach()))
+    perturbed = adversary.visit(range(20), inputs)
+    game.step(lambda: {"loss": nn.functional.cross_entropy(model(perturbed), labels), "trained on": perturbed})
+    torch.testing.assert_close(game.outputs["trained on"], inputs + 8 / 255 * best)
+
+
 def test_misuse_is_named():
     model, game = setup()
     with pytest.raises(RuntimeError, match="visit"):
@@ -156,7 +191,7 @@ def test_after_a_warm_up_from_any_radius_the_present_one_is_used(first, norm):
     sizes = adversary.table.norm(p=2 if norm == "l2" else torch.inf, dim=1)
     torch.testing.assert_close(sizes, torch.full((20,), 0.1))
     losses = [torch.nn.functional.cross_entropy(model(inputs + each), labels) for each in (0, adversary.table)]
-    assert losses[1] > losses[0] and adversary.param_groups[0]["lr"] == 0.05
+    assert losses[1] > losses[0] and adversary.param_groups[0]["lr"] == (0.2 if norm == "l2" else 0.125)
 
 
 def test_a_step_that_the_user_chose_is_kept_and_one_that_a_scheduler_holds_at_zero_is_warned_of():

@@ -1,5 +1,6 @@
 """The adversary that keeps a perturbation for each training example."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
@@ -83,7 +84,8 @@ class PerturbationPlayer(SelfContained):
         shape: the shape of one input.
         epsilon: the ball's radius. Assign to ``player.epsilon`` for a warm-up. In a capturable pair, filling a
             tensor that was given here does the same.
-        lr: the length of an ascent step, in the ball's norm. The default is half the largest ``epsilon`` so far.
+        lr: the length of an ascent step, in the ball's norm. The default moves a pixel by an eighth of ``bounds``,
+            but is between half and twice the largest ``epsilon`` so far. Without plain ``bounds`` it is half.
         norm: ``"linf"`` or ``"l2"``.
         bounds: the pixels' range as numbers or tensors, or None.
         mean, std: what the inputs were normalised with. ``epsilon``, ``lr``, ``bounds`` and the table stay in pixels.
@@ -104,7 +106,7 @@ class PerturbationPlayer(SelfContained):
     >>> torch.nn.functional.cross_entropy(model(inputs), torch.tensor([0, 1])).backward()
     >>> optimizer.step(); adversary.step()
     >>> adversary.table[3].abs()
-    tensor([0.0500, 0.0500, 0.0500, 0.0500])
+    tensor([0.1000, 0.1000, 0.1000, 0.1000])
     """
 
     local = True
@@ -114,6 +116,8 @@ class PerturbationPlayer(SelfContained):
     _vetted: Transform | None = None
     _revisits: RevisitWatch | None = None
     _lr_is_default = False
+    #: About how far an input can move before the gradient says little.
+    _linear_reach = 0.0
     #: The tensor that the user gave, which is only ever read, and its value when it was last looked at.
     _given_epsilon: tuple[Tensor, Tensor] | None = None
 
@@ -141,9 +145,12 @@ class PerturbationPlayer(SelfContained):
         epsilon = radius(epsilon)
         if not dtype.is_floating_point:
             raise TypeError(f"dtype must be floating point, got {dtype}")
-        super().__init__(epsilon / 2 if lr is None else lr, check_finite, distributed)
-        self.epsilon, self.norm, self.pixels = epsilon, norm_name(norm), pixel_range(bounds)
-        self._lr_is_default = lr is None
+        size = (count("num_examples", num_examples), *(count("shape", side) for side in shape))
+        self.norm, self.pixels = norm_name(norm), pixel_range(bounds)
+        if isinstance(span := self.pixels.high - self.pixels.low, float) and span < math.inf:
+            self._linear_reach = span / 8 * (1 if self.norm == "linf" else math.sqrt(math.prod(shape)))
+        super().__init__(self._default_lr(epsilon) if lr is None else lr, check_finite, distributed)
+        self.epsilon, self._lr_is_default = epsilon, lr is None
         self.reset = number("reset", reset, high=1)
         if not (augment is None or callable(augment)):
             raise TypeError(f"augment must be a function of a batch, such as tm.CropFlip(); got {augment!r}")
@@ -166,16 +173,22 @@ class PerturbationPlayer(SelfContained):
     def epsilon(self, value: Any) -> None:
         group, value = self.param_groups[0], radius(value, scalar if self.capturable else number)
         if self._lr_is_default and "initial_lr" in group:
-            if not isinstance(value, Tensor) and group["initial_lr"] < value / 4:
+            if not isinstance(value, Tensor) and group["initial_lr"] < self._default_lr(value) / 2:
                 warn(
                     "a scheduler keeps the step that was chosen for this player's first, smaller epsilon, so it "
                     "attacks weakly or not at all. Build it with the final epsilon, or give it lr=",
                     AttackWarning,
                 )
         elif self._lr_is_default:
-            follows = (group["epsilon"] / 2 <= group["lr"]) & (group["lr"] < value / 2)  # The user has not lowered it.
-            assign(group, lr=choose(follows, value / 2, group["lr"]))
+            before, now = self._default_lr(group["epsilon"]), self._default_lr(value)
+            follows = (before <= group["lr"]) & (group["lr"] < now)  # The user has not lowered it.
+            assign(group, lr=choose(follows, now, group["lr"]))
         assign(group, epsilon=value)
+
+    def _default_lr(self, epsilon: Any) -> Any:
+        """In a small ball, a step must be able to undo a stale perturbation. In a large one, that would overshoot."""
+        reach = choose(self._linear_reach < 2 * epsilon, self._linear_reach, 2 * epsilon)
+        return choose(reach < epsilon / 2, epsilon / 2, reach)
 
     def visit(self, indices: Tensor | Sequence[int], inputs: Tensor) -> Tensor:
         """``inputs`` plus their kept perturbations, augmented, as a tensor that the next step updates in place.
