@@ -14,6 +14,7 @@ from .training.augmentation import CropFlip
 from .training.embeddings import FGM, FreeLB
 from .training.group_weights import GroupWeights
 from .training.perturbation import PerturbationPlayer
+from .training.priority import PrioritySampler
 from .training.trades import trades_loss
 
 __all__ = [
@@ -27,6 +28,7 @@ __all__ = [
     "FreeLB",
     "GroupWeights",
     "PerturbationPlayer",
+    "PrioritySampler",
     "class_logits",
     "compare",
     "eval_mode",
