@@ -4,4 +4,5 @@ attack:
   steps: ${by_scale:5,50,100}
   restarts: 1
 images: null
-sweep_images: ${by_scale:50,500,10000}
+# The figure of accuracy against epsilon takes a race at each of its radii.
+sweep_images: ${by_scale:50,200,10000}

@@ -9,5 +9,3 @@ ensemble:
   targets: ${by_scale:1,9,9}
   queries: ${by_scale:20,5000,5000}
   draws: 1
-# The figure of accuracy against epsilon takes a race at each of its radii.
-sweep_images: ${by_scale:50,200,10000}

@@ -20,6 +20,7 @@ keep: last
 average_decay: null
 
 pretrained: null
+pretrained_size: ${if_given:${oc.select:data.size,null},false,true}
 weights: null
 weights_key: null
 mean: null

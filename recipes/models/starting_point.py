@@ -40,12 +40,16 @@ class StartingPoint:
 
     def fit_to(self, data: ImageData) -> None:
         replaced = None
-        if self._pretrained is not None:
-            self._take_pretrained(self._pretrained, data)
+        size, resizes = self.settings.data.get("size"), self.settings.pretrained_size
+        if self._pretrained is not None and self._own is not None:
+            self._take_pretrained(self._pretrained, self._own, data)
+            shape = self._own.shape[0], *data.shape[1:]
+            if not resizes and _trains_on(build(self.spec), shape):
+                self._own.shape = shape
         elif self.settings.weights is not None:
             replaced = self._take_weights(data)
         inputs = wanted_inputs(self.settings, self._own, data)
-        if self._own is not None and "resized_to" not in inputs:
+        if self._own is not None and size is None and "resized_to" not in inputs:
             inputs["transform"] = self._own.description
         if inputs or replaced is not None:
             arguments = {key: value for key, value in self.spec.items() if key != "_target_"}
@@ -66,14 +70,13 @@ class StartingPoint:
         parameters = network_and_inputs(model)[0].named_parameters() if self._weights else ()
         return [each for name, each in parameters if name not in self._weights]
 
-    def _take_pretrained(self, model: nn.Module, data: ImageData) -> None:
-        assert self._own is not None
+    def _take_pretrained(self, model: nn.Module, own: Preprocessing, data: ImageData) -> None:
         source, weights = self.spec, model.state_dict()
-        outputs = answers_to_blanks(model, self._own.shape).shape[1]
+        outputs = answers_to_blanks(model, own.shape).shape[1]
         try:  # Otherwise the model that is trained and saved would quietly be another.
             (twin := build(architecture_of(model, source, outputs))).load_state_dict(weights)
             with torch.no_grad():
-                torch.testing.assert_close(*(answers_to_blanks(each, self._own.shape) for each in (twin, model)))
+                torch.testing.assert_close(*(answers_to_blanks(each, own.shape) for each in (twin, model)))
         except (RuntimeError, AssertionError, TypeError, ValueError) as error:
             raise ValueError(
                 f"pretrained={self.settings.pretrained} cannot be built again from its configuration, as a saved model "
@@ -100,3 +103,12 @@ class StartingPoint:
         is_new = all(torch.equal(each, head[key]) for key, each in untrained.items())
         self._weights = {key: each for key, each in network.state_dict().items() if not (is_new and key in head)}
         return name if is_replaced else None
+
+
+def _trains_on(network: nn.Module, shape: tuple[int, ...]) -> bool:
+    """A transformer may have one size only, and so may an auxiliary head."""
+    try:
+        network.train()(torch.zeros(2, *shape))
+    except (RuntimeError, AssertionError, ValueError):
+        return False
+    return True

@@ -13,9 +13,10 @@ from torch_minimax.errors import choice, count
 
 from ..data.images import Split
 from ..models.classifiers import device_of, in_float32, logits
+from ..models.preprocessed import Preprocessed
 
 Attack = Callable[[nn.Module, Tensor, Tensor], Tensor]
-_BATCH = 250
+_BATCH, _MOST_VALUES = 250, 100 * 3 * 64 * 64
 _NAMES = {"apgd-ce": "apgd", "apgd-dlr": "apgd_dlr", "apgd-t": "apgd_targeted", "fab-t": "fab_targeted"}
 _NAMES |= {"fab": "fab", "square": "square"}
 
@@ -32,9 +33,10 @@ def with_first_ranks_buffers(model: nn.Module) -> nn.Module:
     return model
 
 
-def batch_size_for(split: Split) -> int:
-    """Fewer of larger images, whose passes would not fit in memory."""
-    return max(4, min(_BATCH, _BATCH * 3 * 64 * 64 // math.prod(split.images.shape[1:])))
+def batch_size_for(model: nn.Module, split: Split) -> int:
+    """Fewer of larger images, whose passes would not fit in memory. The model may enlarge them."""
+    enlarged = [each.inputs.get("resized_to", ()) for each in model.modules() if isinstance(each, Preprocessed)]
+    return max(4, min(_BATCH, _MOST_VALUES // max(map(math.prod, (split.images.shape[1:], *enlarged)))))
 
 
 def accuracy(model: nn.Module, split: Split, attack: Attack | None = None, seed: int = 0) -> float:
@@ -53,7 +55,7 @@ def verdicts(model: nn.Module, split: Split, attack: Attack | None = None, seed:
     rank, ranks = rank_and_count()
     correct = torch.zeros(len(split.labels), dtype=torch.long, device=device)
     with tm.robust.eval_mode(model), tm.robust.full_precision():
-        for start in range(0, len(split.labels), size := batch_size_for(split))[rank::ranks]:
+        for start in range(0, len(split.labels), size := batch_size_for(model, split))[rank::ranks]:
             images, labels = split.take(slice(start, start + size)).to(device)
             with tm.robust.seeded(seed + start, device):
                 attacked = images.clone() if attack is None else attack(model, images, labels)

@@ -33,11 +33,11 @@ def judged(run: Run, name: str, model: nn.Module, images: Split, progress: bool,
     if len(rows := torch.arange(len(images.labels)).tensor_split(ranks)[rank]):
         loader: DataLoader[Any] = DataLoader(
             rows.tolist(),  # type: ignore[arg-type]
-            batch_size_for(images),
+            size := batch_size_for(model, images),
             collate_fn=lambda chosen: images.take(torch.tensor(chosen)).to("cpu"),
         )
         if device_of(model).type != "cuda":  # There the race finds its own size, from the loader's.
-            options.setdefault("batch_size", batch_size_for(images))
+            options.setdefault("batch_size", size)
         with warnings.catch_warnings():  # The report has the doubts, and for all ranks together.
             warnings.simplefilter("ignore", DoubtWarning)
             warnings.simplefilter("default", EarlyDoubtWarning)

@@ -147,6 +147,9 @@ class AdversarialTraining(Learning, Source, Classifier, Examples, Seeded, Judgin
     method = Key(_METHODS, "what is trained", resume=OnResume.MAY_CHANGE)
     preset = Key(NAME, "the entry of `presets` that other keys take their defaults from", "generic", formerly="grey")
     presets = Key(ByName(Of(Preset)), "defaults for each kind of images; `presets.NAME.lr` is that of `lr`", {})
+    pretrained_size = Key(
+        FLAG, "resize inside a `pretrained` model; by default not with `data.size`", True, formerly=True
+    )
     keep = Key(
         Several(OneOf(*KEPT)),
         "the weights that are saved and judged: of the last epoch, the best on held-out images, or a moving average",

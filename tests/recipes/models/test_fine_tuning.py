@@ -14,8 +14,11 @@ from safetensors.torch import load_file
 from table import LONG, assert_same
 from torch import nn
 from torch_minimax.recipes import load_model
+from torch_minimax.recipes.data.images import Split
 from torch_minimax.recipes.data.npz import fashion_sample
+from torch_minimax.recipes.models.preprocessed import Preprocessed
 from torch_minimax.recipes.models.preprocessing import described
+from torch_minimax.recipes.robust.accuracy import batch_size_for
 
 import torch_minimax as tm
 
@@ -75,6 +78,37 @@ def test_the_saved_model_needs_neither_its_source_nor_this_package(library, phot
     again = run(tmp_path / "again", "experiment=evaluate", f"run='{folder}'", *JUDGE)
     assert again["single_loop"].items() <= trained["single_loop"].items()
     tm.compare(*(tm.Evaluation.load(each / "evaluation_single_loop.pt") for each in (folder, tmp_path / "again")))
+
+
+def of_fixed_size(folder, monkeypatch):
+    from transformers import ViTConfig, ViTForImageClassification, ViTImageProcessor
+
+    sizes = {"hidden_size": 4, "intermediate_size": 4, "num_hidden_layers": 1, "num_attention_heads": 1}
+    ViTForImageClassification(ViTConfig(image_size=32, **sizes)).save_pretrained(folder)
+    ViTImageProcessor(size={"height": 32, "width": 32}).save_pretrained(folder)
+    return f"'{folder}'", None
+
+
+@pytest.mark.parametrize(
+    ("library", "more", "seen"),
+    [
+        (of_timm, [], (3, 16, 16)),
+        (of_timm, ["data.channels=1"], (3, 16, 16)),
+        (of_timm, ["pretrained_size=true"], (3, 32, 32)),
+        (of_fixed_size, [], (3, 32, 32)),
+    ],
+)
+def test_a_given_size_is_trained_at_if_the_network_takes_it(library, more, seen, photos, tmp_path, monkeypatch):
+    name, _ = library(tmp_path / "source", monkeypatch)
+    run(tmp_path / "run", *photos, *QUICK, f"pretrained={name}", "data.size=16", *more)
+    model, (_, metadata) = load_model(tmp_path / "run"), plain(tmp_path / "run/models/single_loop.safetensors")
+    assert model.steps(torch.rand(2, *metadata["image_shape"])).shape[1:] == seen and "transform" not in metadata
+
+
+def test_the_judges_batches_fit_the_images_that_the_network_gets():
+    small, large = (Split(torch.empty(1, 3, side, side), None) for side in (64, 224))
+    enlarging = Preprocessed(nn.Identity(), (3, 64, 64), {"resized_to": [3, 224, 224]})
+    assert batch_size_for(enlarging, small) == batch_size_for(nn.Identity(), large) == 8
 
 
 def test_each_seed_starts_from_the_pretrained_body_and_a_head_of_its_own(tmp_path, monkeypatch):
