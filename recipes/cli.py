@@ -44,7 +44,7 @@ def _by_norm(linf: Any, l2: Any, *, _root_: DictConfig) -> Any:
 def _from_preset(key: str, preset: str | None = None, *, _root_: DictConfig) -> Any:
     name = choice("preset", preset or _root_.preset, _root_.presets)
     names = next((pair for pair in _RENAMED_PRESETS if name in pair), [name])
-    return next(value for each in names if (value := _root_.presets[each][key]) != "same")
+    return next(value for each in (*names, "generic") if (value := _root_.presets[each].get(key, "same")) != "same")
 
 
 def _experiment_lines() -> str:

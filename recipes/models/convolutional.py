@@ -39,6 +39,13 @@ def thresholded(in_channels: int = 1, image_size: Sequence[int] = (28, 28), num_
     return nn.Sequential(Threshold(), *deep(in_channels, image_size, num_classes).children())
 
 
+def slim(in_channels: int = 1, image_size: Sequence[int] = (28, 28), num_classes: int = 10) -> nn.Module:
+    """:func:`deep` at half its cost: both strides come first, and there are 100 hidden units."""
+    convolutions = nn.Conv2d(in_channels, 16, 4, 2, 1), nn.Conv2d(16, 32, 3, 2, 1), nn.Conv2d(32, 32, 3, 1, 1)
+    features = [layer for convolution in convolutions for layer in (convolution, nn.ReLU(True))]
+    return _classifier(features, in_channels, image_size, 100, num_classes)
+
+
 class Patches(nn.Module):
     """Stacks each 4 x 4 patch into channels, after padding to a multiple of 4 and to at least 16."""
 

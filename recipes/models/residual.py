@@ -1,4 +1,4 @@
-"""Pre-activation residual networks (He, Zhang, Ren and Sun, 2016). They take pixels in [0, 1]."""
+"""Residual networks (He, Zhang, Ren and Sun, 2016). They take pixels in [0, 1]."""
 
 from collections.abc import Callable, Sequence
 
@@ -67,3 +67,19 @@ def preact_resnet18(in_channels: int = 3, num_classes: int = 10) -> nn.Module:
     blocks = [(64, 1), (64, 1), (128, 2), (128, 1), (256, 2), (256, 1), (512, 2), (512, 1)]
     body = _body(in_channels, 64, blocks, nn.ReLU)
     return nn.Sequential(*body, nn.Linear(512, num_classes))
+
+
+class _Added(nn.Sequential):
+    def forward(self, features: Tensor) -> Tensor:
+        return features + super().forward(features)
+
+
+def strided(in_channels: int = 3, num_classes: int = 10, width: int = 32) -> nn.Module:
+    """Four convolutions that halve the image and one residual one, for a third of the cost of :func:`resnet`."""
+
+    def layer(inputs: int, outputs: int, stride: int = 2, side: int = 3) -> list[nn.Module]:
+        return [nn.Conv2d(inputs, outputs, side, stride, 1, bias=False), nn.BatchNorm2d(outputs), nn.SiLU()]
+
+    early = *layer(in_channels, width, side=4), *layer(width, 2 * width), _Added(*layer(2 * width, 2 * width, 1))
+    late = *layer(2 * width, 4 * width), *layer(4 * width, 8 * width), nn.AdaptiveAvgPool2d(1), nn.Flatten()
+    return nn.Sequential(_Standardise(), *early, *late, nn.Linear(8 * width, num_classes))

@@ -91,20 +91,19 @@ class Free(Adversary):
 
     def make_player(self, shape: torch.Size, device: torch.device) -> tm.PerturbationPlayer:
         config, radius = self.config, self.config.epsilon * self.config.train_radius
-        self.player = tm.PerturbationPlayer(
-            config.batch_size, shape[1:], radius, radius, norm=config.norm, device=device
-        )
+        places = config.batch_size + rank_and_count()[1] - 1 if config.priority else config.batch_size  # equal shares
+        self.player = tm.PerturbationPlayer(places, shape[1:], radius, radius, norm=config.norm, device=device)
         return self.player
 
     def arranged(self, batch: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-        (indices, images, labels), (rank, ranks) = batch, rank_and_count()
-        return rank + ranks * torch.arange(len(indices), device=indices.device), self.augmented(images), labels
+        return batch[0], self.augmented(batch[1]), batch[2]
 
     def perturb(self, batch: Any, radius: float, clean_pass: CleanPass) -> tuple[Tensor, Tensor | None]:
-        self.player.epsilon = radius
+        self.player.epsilon, (rank, ranks) = radius, rank_and_count()
+        places = rank + ranks * torch.arange(len(batch[0]), device=batch[0].device)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ChangedInputsWarning)  # which is this method's way
-            perturbed = self.player.visit(batch[0], batch[1])
+            perturbed = self.player.visit(places, batch[1])
         return perturbed, clean_pass(batch[1])
 
 

@@ -27,7 +27,7 @@ _STATISTICS_BATCHES = 50
 
 
 class RobustClassifier(ImageTraining):
-    """All methods share the data order, the loss, the optimizer and both warm-ups. Only the adversary differs.
+    """All methods share the loss, the optimizer and both warm-ups. Only the adversary differs.
 
     Lightning takes its ordinary step, unless there is a dual player: then this makes a ``MinimaxModule``.
     """
@@ -60,6 +60,8 @@ class RobustClassifier(ImageTraining):
         self.weight_radius = self.settings.weight_radius if method == "single_loop" else 0.0
         self.kept = KeptWeights(model, self.settings.keep, self.settings.average_decay)
         self.own_loss = OwnLoss(self.settings.loss, self.settings.worst_class) if self.settings.has_own_loss else None
+        if self.settings.priority and method != "natural":
+            self.sampler = tm.PrioritySampler(len(train.labels), seed=self.seed)
         self.classes = None
         if self.settings.worst_class:
             self.classes = tm.GroupWeights(int(train.labels.max()) + 1, **self.settings.class_weights)
@@ -89,12 +91,12 @@ class RobustClassifier(ImageTraining):
         return self.adversary.arranged(batch)
 
     def prepare_batch(self, batch: Any) -> tuple[Tensor, ...]:
-        """The perturbed images, their labels and, if the loss needs it, what :meth:`_clean_pass` gave."""
+        """The rows, their perturbed images, their labels and, if the loss needs it, what :meth:`_clean_pass` gave."""
         radius = self.radius * ramp(self.progress(), self.settings.epsilon_warmup)
         self.images_passed += self.adversary.attack_passes * len(batch[2]) * (self.radius > 0)
         self.adversary.capturable = self.capturable
         perturbed, clean = self.adversary.perturb(batch, radius, self._clean_pass)
-        return (perturbed, batch[2]) if clean is None else (perturbed, batch[2], clean)
+        return (batch[0], perturbed, batch[2]) if clean is None else (batch[0], perturbed, batch[2], clean)
 
     def _clean_pass(self, images: Tensor) -> Tensor | None:
         if self.settings.loss != "trades":
@@ -110,17 +112,18 @@ class RobustClassifier(ImageTraining):
         self.images_passed += len((*args, *named.values())[0])
 
     def objective(self, batch: Any) -> Tensor:
-        images, labels, *clean = batch
-        reduction = "mean" if self.classes is None else "none"
+        rows, images, labels, *clean = batch
         if self.own_loss:
             with self.model.register_forward_pre_hook(self._count, with_kwargs=True):
-                loss = self.own_loss(self.model, clean[0] if clean else images, images, labels)
+                losses = self.own_loss(self.model, clean[0] if clean else images, images, labels)
         elif clean:
             reference = self._logits(clean[0]) if self.weight_radius else clean[0]
-            loss = tm.trades_loss(reference, self._logits(images), labels, self.settings.trades_beta, reduction)
+            losses = tm.trades_loss(reference, self._logits(images), labels, self.settings.trades_beta, "none")
         else:
-            loss = nn.functional.cross_entropy(self._logits(images), labels, reduction=reduction)
-        return loss if self.classes is None else self.classes(loss, labels)
+            losses = nn.functional.cross_entropy(self._logits(images), labels, reduction="none")
+        if self.sampler is not None:
+            self.sampler(losses.expand(rows.shape), rows, "none")  # The user's loss may be a mean.
+        return losses.mean() if self.classes is None else self.classes(losses, labels)
 
     def measure(self) -> dict[str, float]:
         attack = pgd(self.settings.epsilon, self.settings.norm, self.settings.watch_steps)

@@ -14,7 +14,7 @@ _ARGUMENTS = "model", "clean", "perturbed", "labels"
 class OwnLoss:
     """Calls a function of ``(model, clean, perturbed, labels)``, and refuses an answer that is no loss.
 
-    With ``per_example`` the mean will not do, and each example's loss is returned.
+    With ``per_example`` the mean will not do.
     """
 
     def __init__(self, path: str, per_example: bool = False) -> None:
@@ -42,7 +42,7 @@ class OwnLoss:
                 f"worst_class=true weights each example's loss, but {self.name} returns their mean: "
                 "use reduction='none'"
             )
-        return loss if self.per_example else loss.mean()
+        return loss
 
     def notes_on_a_batch(self, model: nn.Module, images: Tensor, labels: Tensor, players: list[str]) -> Iterator[str]:
         """Try it before anything is trained, on a model that is not kept. ``players`` are methods that ascend it."""

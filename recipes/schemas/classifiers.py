@@ -95,6 +95,7 @@ class Learning(Section):
     )
     epsilon_warmup = Key(NON_NEGATIVE, "the share of training over which the radius rises from 0")
     train_radius = Key(NON_NEGATIVE, "the training radius, over `epsilon`")
+    priority = Key(FLAG, "robust methods draw most often the examples near the boundary", False, formerly=False)
 
 
 class Preset(Section):
@@ -106,6 +107,8 @@ class Preset(Section):
     optimizer = _default_of("optimizer", Learning.optimizer)
     weight_decay = _default_of("weight_decay", Learning.weight_decay)
     lr = _default_of("lr", Learning.lr)
+    muon_lr = _default_of("muon_lr", Learning.muon_lr)
+    priority = _default_of("priority", Learning.priority)
     lr_drops = _default_of("lr_drops", Learning.lr_drops)
     epsilon_warmup = _default_of("epsilon_warmup", Learning.epsilon_warmup)
     train_radius = _default_of("train_radius", Learning.train_radius)

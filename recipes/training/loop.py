@@ -33,7 +33,7 @@ _DATA_SHARE = 1 / 8
 class Batches:
     """Shuffled (indices, images, labels), the last two on the device; each rank takes a share of each.
 
-    The order depends on the seed and the epoch only, so it is the same for every method and after a resume.
+    Without a sampler, the order depends on the seed and the epoch only, so it is the same for every method.
     """
 
     def __init__(self, module: ImageTraining) -> None:
@@ -48,12 +48,21 @@ class Batches:
     def __iter__(self) -> Iterator[tuple[Tensor, ...]]:
         trainer, device, split = self.module.trainer, self.module.device, self.module.examples
         non_blocking = device.type not in ("cpu", "mps")  # MPS reads the source later, when it may be gone
-        generator = torch.Generator().manual_seed(derived_seed(self.module.seed, trainer.current_epoch))
-        order = torch.randperm(len(split.labels), generator=generator).to(split.labels.device)
-        for batch in order.tensor_split(self.count):
-            indices = batch[trainer.global_rank :: trainer.world_size]
+        for indices in self._rows(trainer.global_rank, trainer.world_size):
             examples = split.take(indices).to(device, non_blocking)
             yield from [self.module.arranged((indices, *examples))] * self.module.replays
+
+    def _rows(self, rank: int, ranks: int) -> Iterator[Tensor]:
+        module, labels = self.module, self.module.examples.labels
+        if module.sampler is None:
+            generator = torch.Generator().manual_seed(derived_seed(module.seed, module.current_epoch))
+            order = torch.randperm(len(labels), generator=generator).to(labels.device)
+            yield from (batch[rank::ranks] for batch in order.tensor_split(self.count))
+            return
+        draws, (size, larger) = iter(module.sampler), divmod(len(module.sampler), self.count)
+        for place in range(self.count):
+            rows = torch.from_numpy(np.fromiter(draws, np.int64, size + (place < larger)))
+            yield rows.to(labels.device, non_blocking=labels.device.type not in ("cpu", "mps"))
 
 
 class ImageTraining(Replaying):
@@ -62,6 +71,7 @@ class ImageTraining(Replaying):
     name = ""
     #: Steps in a row on each batch.
     replays = 1
+    sampler: tm.PrioritySampler | None = None
 
     def __init__(self, run: Run, train_split: Split, seed: int) -> None:
         super().__init__()
@@ -163,10 +173,14 @@ class ImageTraining(Replaying):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(history=self.history, trail=self.trail, capturable=self.capturable)
+        if self.sampler is not None:
+            checkpoint["sampler"] = self.sampler.state_dict()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.history, self.trail = checkpoint["history"], checkpoint.get("trail", [])
         self.capturable = checkpoint.get("capturable", False)  # which rounds otherwise
+        if self.sampler is not None:
+            self.sampler.load_state_dict(checkpoint["sampler"])
 
     def totals(self) -> dict[str, Any]:
         last = self.history[-1] if self.history else {}

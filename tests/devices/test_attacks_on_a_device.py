@@ -131,7 +131,7 @@ def test_evaluate_leaves_every_generator_as_it_was(place):
 SMALL = "train_size=24", "batch_size=8", "held_out=4", "test_size=6", "epochs=1", "trainer.precision=32-true"
 ROBUST = *SMALL, "baselines=[]", "eval=pgd", "eval.attack.steps=2", "eval.sweep_images=2", "optimizer=sgd"
 RECIPES = {
-    "default": (*ROBUST, "optimizer=muon"),
+    "default": (*ROBUST, "optimizer=muon", "priority=true", "epochs=2"),
     "the other methods": (*ROBUST, "method=[pgd,fgsm,n_fgsm,free]", "loss=trades", "augment.flip=true", "pgd.steps=1"),
     "table on the host": (*ROBUST, "single_loop.table_on_host=true", "preset=colour", "+model.width=2"),
     "kept weights and a loss of the user's": (

@@ -23,9 +23,9 @@ STEPS = "train_size=29", "batch_size=3", "epochs=2", "trainer.log_every_n_steps=
 ROBUST = "baselines=[]", "held_out=2", "watch_steps=1", "model._target_=test_replayed_recipes.network"
 SMOOTH = "optimizer=sgd", "lr=0.01", "augment.padding=1", "epsilon_warmup=0.9"
 REPLAYED = {
-    "single_loop": (*ROBUST, *SMOOTH, "worst_class=true", "trainer.gradient_clip_val=1"),
+    "single_loop": (*ROBUST, *SMOOTH, "worst_class=true", "priority=true", "trainer.gradient_clip_val=1"),
     "n_fgsm": (*ROBUST, *SMOOTH, "method=n_fgsm", "trainer.gradient_clip_val=1"),
-    "Muon": (*ROBUST, "method=natural"),
+    "Muon": (*ROBUST, "method=natural", "optimizer=muon"),
     "free": (*ROBUST, *SMOOTH, "method=free", "free.replays=2", "epochs=1"),
     "pgd": (*ROBUST, *SMOOTH, "method=pgd", "pgd.steps=2", "loss=trades"),
     "fgsm": (*ROBUST, *SMOOTH, "method=fgsm", "norm=l2"),

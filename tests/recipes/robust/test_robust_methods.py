@@ -124,11 +124,17 @@ def test_the_colour_preset_with_a_fraction_and_a_users_transform(scale, tmp_path
     assert load_model(tmp_path / "run")(torch.rand(2, 3, 9, 8)).shape == (2, 2) and Darken.calls > before
 
 
+def test_a_preset_of_the_users_takes_what_it_lacks_from_generic():
+    config = configured("+presets.mine.lr=0.5", "preset=mine")
+    assert (config.lr, config.muon_lr, config.priority) == (0.5, 0.03, False)
+
+
 def test_residual_networks():
     # The usual PreActResNet-18 has this many weights.
     assert sum(weight.numel() for weight in residual.preact_resnet18().parameters()) == 11_172_170
     for size in ((5, 7), (28, 28), (33, 20), (64, 64)):
         assert residual.resnet(1, size, 4)(torch.rand(2, 1, *size)).shape == (2, 4)
+        assert residual.strided(1, 4)(torch.rand(2, 1, *size)).shape == (2, 4)
 
 
 def test_the_paper_schedule_drops_after_epochs_100_and_105():
@@ -192,6 +198,22 @@ def test_automatic_precision(found, precision, monkeypatch):
     assert chosen_precision("auto", "cpu") == precision and chosen_precision("64-true", "cpu") == "64-true"
 
 
+@pytest.mark.parametrize("more", [["worst_class=true"], ["method=free"], ["method=fgsm", "loss=trades"]])
+def test_priority_draws_unevenly_at_the_same_cost_and_resumes_exactly(more, tmp_path, monkeypatch):
+    settings = [*QUICK, "preset=sample", "train_size=90", "batch_size=16", "held_out=4", "epochs=3", *more]
+    drawn, arrange = [], RobustClassifier.arranged
+    monkeypatch.setattr(RobustClassifier, "arranged", lambda m, batch: drawn.append(batch[0]) or arrange(m, batch))
+    (row,) = run(tmp_path / "whole", *settings).values()
+    (plain,) = run(tmp_path / "plain", *settings, "priority=false").values()
+    by_priority, shuffled = (each.bincount().unique().tolist() for each in torch.cat(drawn).chunk(2))
+    assert row["passes"] == plain["passes"] and shuffled == [3] != by_priority
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(RobustClassifier, "on_train_batch_start", lambda module, *rest: 1 / (2 - module.current_epoch))
+        run(tmp_path / "broken", *settings)
+    run(tmp_path / "broken", *settings, "resume=true")
+    assert_same(load_model(tmp_path / "broken").state_dict(), load_model(tmp_path / "whole").state_dict())
+
+
 @pytest.mark.parametrize("method", ["single_loop", "n_fgsm"])
 def test_the_colour_preset_moves_every_weight_and_resumes_exactly(method, tmp_path, monkeypatch):
     settings = [*QUICK, "preset=colour", "+model.width=2", "train_size=40", "held_out=4", f"method={method}"]
@@ -202,7 +224,7 @@ def test_the_colour_preset_moves_every_weight_and_resumes_exactly(method, tmp_pa
     run(tmp_path / "broken", *settings, "resume=true")
     assert_same(load_model(tmp_path / "broken").state_dict(), load_model(tmp_path / "whole").state_dict())
     torch.manual_seed(0)
-    first = residual.resnet(1, (28, 28), 10, 2)
+    first = residual.strided(1, 10, 2)
     assert not any(map(torch.equal, first.parameters(), load_model(tmp_path / "whole").parameters()))
 
 

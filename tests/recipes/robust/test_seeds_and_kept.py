@@ -133,7 +133,7 @@ def test_a_run_that_stops_in_its_second_seed_resumes_to_the_same_models(tmp_path
 
 def test_spawned_processes_hand_back_what_they_kept(tmp_path):
     devices = ["trainer.devices=2", "trainer.accelerator=cpu", "trainer.strategy=ddp_fork"]
-    code, said = forked(tmp_path, "scale=smoke", "out_dir=run", *TINY, ALL, "epochs=2", *devices)
+    code, said = forked(tmp_path, "scale=smoke", "out_dir=run", *TINY, ALL, "epochs=2", "priority=true", *devices)
     assert code == 0, said
     results = summary(tmp_path / "run")["results"]
     assert results["single_loop"]["passes"] == 4 and results["single_loop_best"]["best_epoch"] in (1, 2)

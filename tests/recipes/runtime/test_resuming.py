@@ -13,7 +13,7 @@ from torch_minimax.recipes.runtime.run import Run
 
 TINY = ["model._target_=test_recipes.tiny_model", "train_size=6", "baselines=[]"]
 #: As if the data had been given a preset of its own since, as MNIST has.
-NEW_DEFAULTS = "+data.preset=digits"
+NEW_DEFAULTS = "++data.preset=digits"
 pytestmark = pytest.mark.usefixtures("brief")
 
 
