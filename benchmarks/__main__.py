@@ -5,23 +5,19 @@ import pkgutil
 from pathlib import Path
 
 import torch
+from torch_minimax.recipes.runtime.allocator import reuse_freed_memory
 
 #: Where each benchmark is, and the data that it cannot do without.
 NAMES = {
     **{name: (f"speed.{name}:run", None) for name in ("conversions", "step", "scaling", "loop", "attack", "memory")},
     **{name: (f"solvers.{name}:run", None) for name in ("calls", "auto", "outside")},
-    "robustness": ("robustness.recipes:run", None),
-    "cifar": ("robustness.recipes:cifar", None),
-    "worst_class": ("robustness.adversaries:classes", "fashion_mnist"),
-    "weak_classes": ("robustness.adversaries:weak_classes", "fashion_mnist"),
-    "weight_radius": ("robustness.adversaries:weights", "fashion_mnist"),
-    "cifar_adversaries": ("robustness.adversaries:on_cifar", "cifar10"),
+    "whole_test_sets": ("robustness.recipes:run", None),
+    "curves": ("robustness.curves:run", None),
+    "converted_robustness": ("robustness.conversion:run", "cifar10"),
     "adversaries_cost": ("robustness.adversaries:cost", None),
     "race": ("robustness.race:run", "outside_models"),
-    "whole_test_sets": ("robustness.race:whole_test_sets", None),
     "rare_groups": ("robustness.rare_groups:run", "libsvm"),
     "threshold": ("robustness.threshold:run", "mnist"),
-    "epoch": ("speed.epoch:run", "mnist"),
     "tuning": ("reproductions.tuning:run", "mnist"),
 }
 
@@ -30,7 +26,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="name", help=f"any of {', '.join(NAMES)}; the default is all")
     parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"), help="for figures and training runs")
-    parser.add_argument("--mnist", type=Path, help="the data.root of MNIST, for robustness, threshold, epoch, tuning")
+    parser.add_argument("--mnist", type=Path, help="the data.root of MNIST")
     parser.add_argument("--fashion-mnist", type=Path, help="the data.root of Fashion-MNIST")
     parser.add_argument("--cifar10", type=Path, help="the data.root of CIFAR-10")
     parser.add_argument("--libsvm", type=Path, help="the folder of dna, pendigits, letter and madelon")
@@ -41,6 +37,7 @@ def main() -> None:
     if unknown := set(arguments.names) - set(NAMES):
         parser.error(f"unknown benchmark {unknown.pop()!r}; choose from {', '.join(NAMES)}")
     torch.set_num_threads(1)
+    reuse_freed_memory()
     for name in arguments.names or NAMES:
         print(f"\n## {name}", flush=True)
         place, data = NAMES[name]

@@ -32,8 +32,9 @@ class Setting(NamedTuple):
 
     @property
     def digits(self) -> tuple[str, ...]:
-        """The MNIST recipe. The shipped images have the same shape."""
-        return ("data=mnist", f"data.root='{self.mnist}'") if self.mnist else ("preset=digits",)
+        """The MNIST recipe as the loop by hand has it. The shipped images have the same shape."""
+        data = ("data=mnist", f"data.root='{self.mnist}'") if self.mnist else ("preset=digits",)
+        return *data, "priority=false"
 
     @property
     def digits_name(self) -> str:

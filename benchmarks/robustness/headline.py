@@ -1,36 +1,43 @@
-"""The README's figure: mean and worst-class robust accuracy against training time."""
+"""The figure of robust accuracy against training time."""
 
-import statistics
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from matplotlib.figure import Figure
 from torch_minimax.recipes.reporting.figures import colour
 
-NAMES = {"single_loop": "ours (kept perturbations)", "pgd": "PGD-10", "free": "free training", "n_fgsm": "N-FGSM"}
-PANELS = {"robust_accuracy": "All classes", "worst_class_accuracy": "The worst class"}
-CONDITIONS = (
-    "Fashion-MNIST at ε = 0.1, under APGD and targeted APGD on 1,000 test images. One network and one optimizer.\n"
-    "Each point is a finished run. Our two longer ones are means of three seeds, with their range; the rest have one."
-)
+OURS = "single_loop"
+NAMES = {OURS: "kept perturbations", "fgsm": "FGSM", "n_fgsm": "N-FGSM", "free": "free training", "pgd": "PGD-3"}
+TITLES = {
+    "fashion_sample": "4,500 images of Fashion-MNIST, ε = 0.1",
+    "mnist": "MNIST, ε = 0.3",
+    "fashion_mnist": "Fashion-MNIST, ε = 0.1",
+    "cifar10": "CIFAR-10, ε = 8/255",
+}
 
 
-def draw(found: dict[tuple[str, int], list[dict[str, Any]]], path: Path) -> None:
-    """``found`` has each seed's results, by method and epochs."""
-    figure = Figure(figsize=(9, 4.6), layout="constrained")
-    for axes, (key, title) in zip(figure.subplots(1, 2), PANELS.items()):
-        for name in dict.fromkeys(name for name, _ in found):
-            method, lengths = name.removesuffix("_weighted"), [runs for (own, _), runs in found.items() if own == name]
-            seconds = [statistics.mean(run["train_seconds"] for run in runs) for runs in lengths]
-            percents = [[100 * run[key] for run in runs] for runs in lengths]
-            label = NAMES[method] + " + class weights" * (name != method)
-            style = "o-" if name == method else "s--"
-            axes.plot(seconds, [*map(statistics.mean, percents)], style, color=colour(method), label=label)
-            axes.vlines(seconds, [*map(min, percents)], [*map(max, percents)], color=colour(method))
-        axes.set(xlabel="training seconds on one CPU core", ylabel="robust accuracy, %", xlim=(0, None))
-        axes.set_title(title, loc="left")
+class Point(NamedTuple):
+    passes: int
+    seconds: float
+    clean: float
+    robust: float
+
+    def __str__(self) -> str:
+        return f"{self.robust:.1f} ({self.clean:.1f}), {self.seconds:.0f} s"
+
+
+def draw(curves: dict[str, dict[str, list[Point]]], path: Path) -> None:
+    """``curves`` has each method's finished runs, by data set."""
+    figure = Figure(figsize=(2.5 + 3.5 * len(curves), 4), layout="constrained")
+    for axes, (data, methods) in zip(figure.subplots(1, len(curves), squeeze=False)[0], curves.items()):
+        for (method, curve), marker in zip(methods.items(), "osD^v"):
+            seconds, robust = zip(*((point.seconds, point.robust) for point in curve))
+            axes.plot(
+                seconds, robust, marker=marker, color=colour(method), label=NAMES[method], lw=1 + (method == OURS)
+            )
+        axes.set(xlabel="training seconds on one CPU core", ylabel="robust accuracy under the race, %", xlim=(0, None))
+        axes.set_title(TITLES[data], loc="left", fontsize=11)
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.25)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
-    figure.supxlabel(CONDITIONS, fontsize=8.5, color="#555555")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)
     figure.savefig(path, dpi=130)

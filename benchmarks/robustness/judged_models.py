@@ -17,6 +17,7 @@ from torch_minimax.recipes.models import small
 import torch_minimax as tm
 
 from ..common.recipe import BRIEF_EVALUATION, recipe
+from .trained import source_of
 
 
 class Case(NamedTuple):
@@ -61,6 +62,13 @@ CASES = [
     Case("our_cifar", "cifar10", "linf", 8 / 255, 100),
     Case("our_cifar", "cifar10", "l2", 0.5, 100),
 ]
+#: Our networks have settings of their own, so that the cases stay the same whatever the presets are.
+_SHARED = "lr=0.004", "muon_lr=0.03", "priority=false"
+_DATA_KEYS = {
+    "mnist": "epochs=20",
+    "fashion_mnist": "epochs=12 weight_decay=0.05",
+    "cifar10": "model=resnet batch_size=250 weight_decay=0.05 augment.padding=2 single_loop.step=0.75",
+}
 _OUR_KEYS = {
     "our_mnist_for_l2": ["norm=l2", "epsilon=1.5", "epochs=5"],
     "our_fashion_weighted": ["worst_class=true"],
@@ -91,7 +99,7 @@ def loaded(case: Case, arguments: Namespace, images: int | None = None) -> tuple
     rows = torch.arange(images or case.images)
     inputs, labels = data.test.take(rows % 10 * 1000 + rows // 10 if case.data == "cifar10" else rows).to("cpu")
     if case.model.startswith("our_"):
-        model = load_model(trained(case.model, case.data, arguments))
+        model = load_model(_trained(case.model, case.data, arguments))
     elif case.model == "mnist_fgsm":
         model = _overfitted(data)
     else:
@@ -100,10 +108,9 @@ def loaded(case: Case, arguments: Namespace, images: int | None = None) -> tuple
     return model.eval().requires_grad_(False), inputs, labels
 
 
-def trained(name: str, data: str, arguments: Namespace, seed: int = 0) -> Path:
-    """The folder of a run with the data's default settings."""
-    keys = f"data={data}", f"data.root='{getattr(arguments, data)}'", f"seed={seed}", *_OUR_KEYS.get(name, ())
-    recipe(folder := arguments.out / (f"{name}_{seed}" if seed else name), *keys, *BRIEF_EVALUATION)
+def _trained(name: str, data: str, arguments: Namespace) -> Path:
+    keys = *source_of(arguments, data), *_SHARED, *_DATA_KEYS[data].split(), *_OUR_KEYS.get(name, ())
+    recipe(folder := arguments.out / name, *keys, *BRIEF_EVALUATION)
     return folder
 
 

@@ -5,29 +5,19 @@ import time
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from omegaconf import OmegaConf
 from pyautoattack import AutoAttack
 from torch import Tensor, nn
 
 import torch_minimax as tm
 
-from ..common.recipe import recipe
 from ..common.timing import print_table
-from .judged_models import CASES, Case, loaded, trained
+from .judged_models import CASES, Case, loaded
 
 _SEEDS = range(3)
-#: Each one's data and its number of seeds.
-_HEADLINES = {
-    "our_mnist": ("mnist", 3),
-    "our_fashion": ("fashion_mnist", 3),
-    "our_fashion_weighted": ("fashion_mnist", 3),
-    "our_cifar": ("cifar10", 1),
-}
 
 
 class Counted(nn.Module):
@@ -105,17 +95,3 @@ def run(arguments: Namespace) -> None:
             theirs = {"robust": torch.tensor(stored["robust"]), "passes": stored["passes"] / 2, "seconds": np.nan}
             rows.append(_row(case, arguments, theirs, _SEEDS)[:-1])
     print_table(header[:-1], rows)
-
-
-def whole_test_sets(arguments: Namespace) -> None:
-    """The default recipes, judged on all 10,000 test images. CIFAR-10 has one seed, since each takes half an hour."""
-    keys = "clean_accuracy", "pgd_accuracy", "robust_accuracy", "worst_class_accuracy"
-    for name, (data, seeds) in _HEADLINES.items():
-        rows = []
-        for seed in range(seeds if getattr(arguments, data) else 0):
-            run = trained(name, data, arguments, seed)
-            threat = "norm=linf", f"epsilon={OmegaConf.load(run / 'config.yaml').epsilon}"
-            found = recipe(Path(f"{run}_judged"), "experiment=evaluate", f"run='{run}'", *threat, "eval.sweep_images=1")
-            rows.append([seed, *(100 * found[key] for key in keys)])
-        means = [["mean", *(statistics.fmean(column) for column in [*zip(*rows)][1:])]] if rows else []
-        print_table([f"{name}, seed", "clean", "PGD-50", "the race", "its worst class"], rows + means)

@@ -6,14 +6,13 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 from torch_minimax.recipes import load_model
-from torch_minimax.recipes.data import idx
 
 import torch_minimax as tm
 
 from ..common.timing import print_table
-from .recipes import SEEDS, evaluated
+from .trained import SAMPLE, images_of, over_seeds, source_of
 
-STEPS, RESTARTS = 20, 3
+EPSILON, STEPS, RESTARTS = 0.3, 20, 3
 
 
 def _lead(outputs: Tensor, labels: Tensor, rank: int, clean: Tensor) -> Tensor:
@@ -36,12 +35,10 @@ def _withstood(model: nn.Sequential, images: Tensor, labels: Tensor, epsilon: fl
 
 
 def run(arguments: Namespace) -> None:
-    images, labels = idx.load(dataset="MNIST", root=str(arguments.mnist)).test.sample(1000)
+    images, labels = images_of(source_of(arguments, "mnist")).test.divide(SAMPLE)[0].to("cpu")
     rows = []
-    for name in SEEDS:
-        found = evaluated(arguments, "mnist", name)
-        model = load_model(arguments.out / f"mnist_{name}").requires_grad_(False)
-        assert isinstance(model, nn.Sequential)
-        left = sum(_withstood(model, *batch, found["epsilon"]) for batch in zip(images.split(250), labels.split(250)))
-        rows.append([name, 100 * found["robust_accuracy"], 100 * left / len(labels)])
-    print_table(["run", "AutoAttack", "behind the threshold"], rows)
+    for seed, each in enumerate(over_seeds(arguments, "mnist")):
+        model = load_model(each.folder).requires_grad_(False).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        left = sum(_withstood(model, *batch, EPSILON) for batch in zip(images.split(250), labels.split(250)))
+        rows.append([seed, 100 * each.judged().robust_accuracy, 100 * left / len(labels)])
+    print_table(["seed", "the race", "behind the threshold"], rows)

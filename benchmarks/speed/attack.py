@@ -1,4 +1,4 @@
-"""Our PGD beside torchattacks' at equal steps, on a model that the default recipe trained."""
+"""Our PGD beside torchattacks' at equal steps, on a model that the generic preset trained."""
 
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
@@ -35,5 +35,5 @@ def _rows(model: torch.nn.Module) -> Iterator[Sequence[object]]:
 
 
 def run(arguments: Namespace) -> None:
-    recipe(arguments.out / "attack_target", "eval=pgd")
+    recipe(arguments.out / "attack_target", "preset=generic", "eval=pgd")
     print_table(["norm", "attack", "time", "accuracy left"], _rows(load_model(arguments.out / "attack_target")))

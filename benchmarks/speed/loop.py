@@ -55,7 +55,7 @@ def run(arguments: Namespace) -> None:
     ratios, bare = [], bare_epoch(models.deep())
     for _ in range(3):
         with tempfile.TemporaryDirectory() as folder:
-            ours = recipe(Path(folder), "epochs=3", *BRIEF_EVALUATION)
+            ours = recipe(Path(folder), "preset=generic", "epochs=3", *BRIEF_EVALUATION)
         ratios.append(ours["train_seconds"] / 3 / side_by_side([bare], 1, 3)[0])
     spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
     print(f"\nThe recipe takes {statistics.median(ratios):.2f} times the bare loop ({spread}).")
