@@ -40,7 +40,7 @@ OTHER = {
     **{"grad_bound": 50.0, "dual_grad_bound": 70.0, "restart": 2, "restart_growth": 1.0},
     **{"epsilon": 0.2, "norm": "l2", "bounds": (0.2, 0.8), "augment": torch.cos, "reset": 1.0, "dtype": torch.float16},
 }
-#: The players themselves, and what needs ranks, a device or both of two arguments, which other tests give them.
+#: The players themselves, and what needs ranks, a device, a checkpoint or both of two arguments, as other tests have.
 ELSEWHERE = {
     "self",
     "primal",
@@ -54,6 +54,7 @@ ELSEWHERE = {
     "shape",
     "mean",
     "std",
+    "save_table",
 }
 PAIRS = [
     each for each in vars(tm).values() if isinstance(each, type) and issubclass(each, tm.Pair) and each is not tm.Pair

@@ -97,7 +97,7 @@ def test_a_checkpoint_without_the_table_restores_all_else(saves_later):
         (8, {"bounds": (0, 255)}, 16),
         (0.1, {}, 0.125),
         (0.3, {}, 0.15),
-        (0.4, {"norm": "l2"}, 0.5),
+        (0.1, {"norm": "l2"}, 0.125),
         (0.1, {"bounds": None}, 0.05),
     ],
 )
@@ -191,7 +191,9 @@ def test_after_a_warm_up_from_any_radius_the_present_one_is_used(first, norm):
     sizes = adversary.table.norm(p=2 if norm == "l2" else torch.inf, dim=1)
     torch.testing.assert_close(sizes, torch.full((20,), 0.1))
     losses = [torch.nn.functional.cross_entropy(model(inputs + each), labels) for each in (0, adversary.table)]
-    assert losses[1] > losses[0] and adversary.param_groups[0]["lr"] == (0.2 if norm == "l2" else 0.125)
+    assert losses[1] > losses[0] and adversary.param_groups[0]["lr"] == pytest.approx(
+        0.125 * (6 / 16) ** (0.5 * (norm == "l2"))
+    )
 
 
 def test_a_step_that_the_user_chose_is_kept_and_one_that_a_scheduler_holds_at_zero_is_warned_of():

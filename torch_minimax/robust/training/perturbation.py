@@ -85,7 +85,8 @@ class PerturbationPlayer(SelfContained):
         epsilon: the ball's radius. Assign to ``player.epsilon`` for a warm-up. In a capturable pair, filling a
             tensor that was given here does the same.
         lr: the length of an ascent step, in the ball's norm. The default moves a pixel by an eighth of ``bounds``,
-            but is between half and twice the largest ``epsilon`` so far. Without plain ``bounds`` it is half.
+            or under L2 so moves a sixteenth of the pixels, but is between half and twice the largest ``epsilon`` so
+            far. Without plain ``bounds`` it is half.
         norm: ``"linf"`` or ``"l2"``.
         bounds: the pixels' range as numbers or tensors, or None.
         mean, std: what the inputs were normalised with. ``epsilon``, ``lr``, ``bounds`` and the table stay in pixels.
@@ -148,7 +149,7 @@ class PerturbationPlayer(SelfContained):
         size = (count("num_examples", num_examples), *(count("shape", side) for side in shape))
         self.norm, self.pixels = norm_name(norm), pixel_range(bounds)
         if isinstance(span := self.pixels.high - self.pixels.low, float) and span < math.inf:
-            self._linear_reach = span / 8 * (1 if self.norm == "linf" else math.sqrt(math.prod(shape)))
+            self._linear_reach = span / 8 * (1 if self.norm == "linf" else math.sqrt(math.prod(shape) / 16))
         super().__init__(self._default_lr(epsilon) if lr is None else lr, check_finite, distributed)
         self.epsilon, self._lr_is_default = epsilon, lr is None
         self.reset = number("reset", reset, high=1)
