@@ -51,9 +51,12 @@ def _point(run: Trained) -> Point:
 
 def time_over_ours(curve: Sequence[Point], ours: Point) -> str:
     """To reach our robust accuracy at our clean one, by straight lines in the logarithm of time."""
-    levels = np.maximum.accumulate([point.robust + EXCHANGE * (point.clean - ours.clean) for point in curve])
-    ratio = np.exp(np.interp(ours.robust, levels, np.log([point.seconds / ours.seconds for point in curve])))
-    return f"{'over ' * bool(ours.robust > levels[-1])}{'under ' * bool(ours.robust < levels[0])}{ratio:.1f}"
+    best = np.maximum.accumulate([point.robust + EXCHANGE * (point.clean - ours.clean) for point in curve])
+    levels, first = np.unique(best, return_index=True)  # A longer run that is no better does not count.
+    ratio = np.exp(np.interp(ours.robust, levels, np.log([point.seconds / ours.seconds for point in curve])[first]))
+    if ours.robust > levels[-1]:
+        return f"over {curve[-1].seconds / ours.seconds:.1f}"
+    return f"{'under ' * bool(ours.robust < levels[0])}{ratio:.1f}"
 
 
 def run(arguments: Namespace) -> None:
