@@ -38,7 +38,7 @@ def cost(arguments: Namespace, rounds: int = 41) -> None:
 
     def seconds(*extra: str) -> float:
         with tempfile.TemporaryDirectory() as folder:
-            short = "preset=fashion", "epochs=1", "watch_steps=1", *BRIEF_EVALUATION
+            short = "preset=fashion", "priority=false", "epochs=1", "watch_steps=1", *BRIEF_EVALUATION
             return recipe(Path(folder), *short, *extra)["train_seconds"]
 
     print_ratios({"default": seconds} | {key: partial(seconds, key) for key in (WEIGHTED, RADIUS)}, rounds)
